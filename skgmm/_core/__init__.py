@@ -1,0 +1,1 @@
+"""Array-level building blocks. Nothing here knows pandas or scikit-learn."""

@@ -1,0 +1,192 @@
+"""Numerical derivatives whose steps come from the function, not from the parameters' units."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .cache import LastResult
+from .linalg import EPS, Array
+
+Reducer = Callable[[Array], Array]
+
+
+def _rms(rows: Array) -> Array:
+    return np.sqrt(np.einsum("ij,ij->j", rows, rows) / len(rows))
+
+
+def _relative_change(moved: Array, center: Array) -> Array:
+    """Return each column's change relative to its size, from a subsample if that shows any."""
+    for stride in dict.fromkeys((1 + len(center) // 2048 | 1, 1)):
+        size = _rms(center[::stride])
+        change = _rms(moved[::stride] - center[::stride]) / np.where(size > 0, size, np.inf)
+        if change.any():
+            break
+    return change
+
+
+class Differences:
+    """Finite differences of a function from parameters to rows.
+
+    The *scale* of a parameter is the change in it that would change some column by that column's
+    own size. It is measured anew at each point, and steps are fixed fractions of it. A parameter
+    in which the function jumps takes a *wide* step instead, one that crosses many of the jumps.
+
+    Parameters
+    ----------
+    function : callable
+        Maps theta to a matrix.
+    p : int
+        The number of parameters.
+    """
+
+    def __init__(self, function: Reducer, p: int) -> None:
+        self.function = function
+        self.scales = np.full(p, np.nan)
+        self._center: LastResult[Array] = LastResult()
+        self.configure(np.full(p, -np.inf), np.full(p, np.inf), np.full(p, np.nan))
+
+    def configure(self, lower: Array, upper: Array, steps: Array) -> None:
+        """Keep within bounds, and take the steps that are not NaN as the user's wide steps."""
+        self.lower, self.upper = lower, upper
+        self.stated, self.wide = np.isfinite(steps), steps.copy()
+        self._probes_left = 2
+
+    def at(self, theta: Array) -> Array:
+        return self._center.get(theta, lambda: self.function(theta))
+
+    def scales_at(self, theta: Array) -> Array:
+        """Return the latest scales, measuring at theta those that are not known yet."""
+        for j in np.flatnonzero(np.isnan(self.scales)).tolist():
+            self.scales[j] = abs(theta[j]) or 1.0
+            self.derivative(theta, j, lambda rows: rows[0], precise=False)
+        return self.scales.copy()
+
+    @property
+    def rough(self) -> bool:
+        return bool(np.isfinite(self.wide).any())
+
+    def derivative(
+        self, theta: Array, j: int, reduce: Reducer = lambda rows: rows, precise: bool = True
+    ) -> Array:
+        """Return the derivative in parameter j of a linear ``reduce`` of the rows."""
+        center = self.at(theta)
+        if self.lower[j] == self.upper[j]:
+            self.scales[j] = abs(theta[j]) or 1.0
+            return np.zeros_like(reduce(center))
+        if np.isfinite(self.wide[j]):
+            return self._wide_derivative(theta, j, center, reduce)
+        step, near, change = self._sized(theta, j, center, precise)
+        if change.max() < 100 * EPS:
+            return np.zeros_like(reduce(center))
+        if not precise:
+            return (reduce(near) - reduce(center)) / step
+        other, far = self._third_point(theta, j, step)
+        # A parameter with little effect has a long scale, over which the function may bend.
+        bend = _relative_change(far, center) if other * step < 0 else change
+        if (excess := np.abs(bend - change).max() / change.max() / 1e-4) > 1:
+            step, near = self._moved(theta, j, step / min(excess, 1e3))
+            other, far = self._third_point(theta, j, step)
+        # The slope at the centre of the parabola through three points.
+        middle = reduce(center)
+        first, second = (reduce(near) - middle) / step, (reduce(far) - middle) / other
+        return (first * other - second * step) / (other - step)
+
+    def probe(self, theta: Array) -> None:
+        """Find the parameters in which the function is a step function."""
+        if not self._probes_left:
+            return
+        self._probes_left -= 1
+        center = self.at(theta)
+        for j in np.flatnonzero(np.isnan(self.wide) & (self.lower < self.upper)).tolist():
+            step, near, change = self._sized(theta, j, center, precise=True)
+            settled = 1e-7 < change.max() < 1e-3
+            if settled and change.all():
+                continue
+            reach = 0.2 * self.scales[j] if settled else self._widened(theta, j, center, abs(step))
+            for side in (reach, -reach):
+                half = self._moved(theta, j, side / 2)[1] - center
+                full = self._moved(theta, j, side)[1] - center
+                # Some rows jump in the first half and then stay; others wait for the second.
+                early, late = (half != 0) & (half == full), (half == 0) & (np.abs(full) > 0)
+                if (early.any(axis=0) & late.any(axis=0)).any():
+                    self.wide[j] = self._widened(theta, j, center, reach)
+                if np.isfinite(self.wide[j]) or (settled and not full[:, change == 0].any()):
+                    break
+
+    def _moved(self, theta: Array, j: int, step: float) -> tuple[float, Array]:
+        """Evaluate a step away, on the other side if a bound is in the way."""
+        up, down = self.upper[j] - theta[j], theta[j] - self.lower[j]
+        if abs(step) > (up if step > 0 else down):
+            step = min(abs(step), up / 2) if up >= down else -min(abs(step), down / 2)
+        point = theta.copy()
+        point[j] += step
+        return point[j] - theta[j], self.function(point)
+
+    def _third_point(self, theta: Array, j: int, step: float) -> tuple[float, Array]:
+        if self.lower[j] <= theta[j] - step <= self.upper[j]:
+            other, far = self._moved(theta, j, -step)
+            if np.isfinite(far.sum()):
+                return other, far
+        return self._moved(theta, j, step / 2)
+
+    def _sized(
+        self, theta: Array, j: int, center: Array, precise: bool
+    ) -> tuple[float, Array, Array]:
+        """Find the step that balances rounding and truncation; return its rows and their change."""
+        size, side = abs(theta[j]), 1.0
+        floor = max(1e-8 * size, 1e-150)
+        scale = guess = max(self.scales[j] if self.scales[j] > 0 else size or 1.0, floor)
+        found = (1.0, center, np.zeros(center.shape[1]))
+        for _ in range(12):
+            fraction = (EPS * max(1.0, size / scale)) ** (1 / 3 if precise else 1 / 2)
+            step, near = self._moved(theta, j, side * fraction * scale)
+            change = _relative_change(near, center)
+            if not np.isfinite(change.sum() + near.sum()):
+                scale, side = max(scale / (1e3 if side < 0 else 1), floor), -side
+                continue
+            found = (step, near, change)
+            measured = max(abs(step) / max(change.max(), 1e-300), floor)
+            if 1 / 20 < measured / scale < 20:
+                self.scales[j] = measured
+                return found
+            if measured > scale and abs(step) < 0.9 * fraction * scale:
+                break  # the bounds allow no longer step
+            scale = float(np.clip(measured, scale / 1e3, scale * 1e3))
+        self.scales[j] = guess
+        return found
+
+    def _widened(self, theta: Array, j: int, center: Array, step: float) -> float:
+        """Find the step that moves a column's mean by 1.5 n^(-1/3) of the column's size.
+
+        The rate is Hall and Sheather's for the density at a quantile.
+        """
+        size = _rms(center)
+        target, low, high = 1.5 * len(center) ** (-1 / 3), 0.0, np.inf
+        for _ in range(30):
+            shift = np.abs(self._across(theta, j, step, lambda rows: rows.mean(axis=0))[1]) / 2
+            ratio = (shift / np.where(size > 0, size, np.inf)).max() / target
+            if 0.8 < ratio < 1.25 or high < 1.1 * low:
+                break
+            low, high = (step, high) if ratio < 1 else (low, step)
+            if low > 0 and high < np.inf:
+                step = float(np.sqrt(low * high))
+            else:
+                step /= float(np.clip(np.nan_to_num(ratio, nan=30), 1 / 30, 30))
+        return step
+
+    def _across(self, theta: Array, j: int, step: float, reduce: Reducer) -> tuple[float, Array]:
+        """Return the width of a central difference cut to the bounds, and the change over it."""
+        below, above = theta.copy(), theta.copy()
+        below[j], above[j] = np.clip(
+            theta[j] + np.array([-step, step]), self.lower[j], self.upper[j]
+        )
+        return above[j] - below[j], reduce(self.function(above)) - reduce(self.function(below))
+
+    def _wide_derivative(self, theta: Array, j: int, center: Array, reduce: Reducer) -> Array:
+        if not self.stated[j]:
+            self.wide[j] = self._widened(theta, j, center, self.wide[j])
+        self.scales[j] = self.wide[j] * len(center) ** (1 / 3)
+        width, change = self._across(theta, j, self.wide[j], reduce)
+        return change / width

@@ -1,0 +1,389 @@
+"""One view of arrays, lists and data frames: named columns, read only when they are needed."""
+
+from __future__ import annotations
+
+import copy
+import difflib
+import re
+import warnings
+from dataclasses import dataclass
+from decimal import Decimal
+from functools import cached_property
+from numbers import Integral, Real
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from .._core.linalg import Array
+from .options import as_list, listing
+
+_NUMBER_AS_TEXT = re.compile(
+    r"\s*[-+(−]?[$€£]?\s*[\d.,' \xa0]*\d[\d.,]*([eE][-+]?\d+)?\s*[%)€-]?\s*"
+)
+
+
+@dataclass(frozen=True)
+class Schema:
+    """The columns seen in ``fit``."""
+
+    names: list[str]
+    named: bool  # the names came with the data
+
+
+def _label_name(label: Any) -> str:
+    if isinstance(label, tuple):
+        return "_".join(str(part) for part in label if part != "")
+    return str(label)
+
+
+def is_lazy(data: Any) -> bool:
+    return type(data).__module__.split(".")[0] in ("dask", "dask_expr")
+
+
+class Table:
+    """The columns of X, y, Z or any other argument.
+
+    Parameters
+    ----------
+    data : array-like or data frame
+    what : str
+        The argument's name, for messages and for the names of unnamed columns.
+    flat : bool
+        Whether one-dimensional data count as one column.
+    """
+
+    def __init__(self, data: Any, what: str, *, flat: bool = False) -> None:
+        self.what, self.native = what, data
+        self.index: pd.Index | None = None
+        self.rows: Array | None = None  # the rows kept, if not all
+        self._numbers: dict[str, Array] = {}
+        if isinstance(data, pd.DataFrame | pd.Series):
+            self.index = data.index
+        elif not isinstance(data, np.ndarray | list | tuple):
+            data = self._from_other_library(data)
+        if isinstance(data, pd.Series) and flat:
+            data = data.to_frame(what if data.name is None else data.name)
+        self.named = isinstance(data, pd.DataFrame)
+        self._data = data if self.named else self._as_matrix(data, flat)
+        n_rows, width = self._data.shape
+        if self.named:
+            self.labels = list(data.columns)
+        else:
+            single = width == 1 and what not in "XZ"
+            self.labels = [what] if single else [f"{what.lower()}{j}" for j in range(width)]
+        self.names = [_label_name(label) for label in self.labels]
+        if not n_rows or not width:
+            raise ValueError(
+                f"{what} is empty: 0 {'feature' if n_rows else 'sample'}(s) "
+                f"(shape={(n_rows, width)}) while a minimum of 1 is required."
+            )
+
+    def _from_other_library(self, data: Any) -> Any:
+        if sparse.issparse(data):
+            raise TypeError(
+                f"{self.what} is sparse, and dense data are required. Use .toarray(); for dummies "
+                "of many levels, pass the labels and use absorb=."
+            )
+        if is_lazy(data):
+            raise ValueError(
+                f"{self.what} is a Dask collection, which only IVRegressor.fit takes. "
+                "Call .compute() on it first."
+            )
+        wrapped = nw.from_native(data, allow_series=True, pass_through=True)
+        if isinstance(wrapped, nw.LazyFrame):
+            raise ValueError(f"{self.what} is a lazy frame. Call .collect() on it first.")
+        if isinstance(wrapped, nw.Series):
+            return pd.Series(wrapped.to_numpy(), name=wrapped.name or None)
+        if isinstance(wrapped, nw.DataFrame):
+            return pd.DataFrame(
+                {name: wrapped[name].to_numpy() for name in wrapped.columns}, copy=False
+            )
+        return data
+
+    def _as_matrix(self, data: Any, flat: bool) -> Array:
+        if np.ma.is_masked(data):
+            data = data.astype(float).filled(np.nan)
+        try:
+            array = np.asarray(data)
+        except ValueError as error:
+            raise ValueError(f"The rows of {self.what} differ in length.") from error
+        if array.dtype.kind in "US" and isinstance(data, list | tuple):
+            array = np.array(data, dtype=object)  # one text column must not turn numbers into text
+        if not isinstance(data, pd.Series):
+            self.native = array
+        if array.ndim == 1 and flat:
+            return array[:, None]
+        if array.ndim != 2:
+            raise ValueError(
+                f"{self.what} must be a table with a row per observation, but this "
+                f"{type(data).__name__} has {array.ndim} dimension(s). Reshape your data: one "
+                "column is array.reshape(-1, 1), or frame[['name']]."
+            )
+        return array
+
+    def __len__(self) -> int:
+        return len(self._data if self.rows is None else self.rows)
+
+    @property
+    def schema(self) -> Schema:
+        return Schema(self.names, self.named)
+
+    @property
+    def feature_names(self) -> Array | None:
+        """The value of ``feature_names_in_``, which scikit-learn defines for text labels only."""
+        if self.named and all(isinstance(label, str) for label in self.labels):
+            return np.array(self.names, dtype=object)
+        return None
+
+    def conform(self, schema: Schema, owner: str) -> Table:
+        """Match the columns to those of ``fit``: frames by name, anything else by position."""
+        if self.named and schema.named:
+            return self
+        if len(self.names) != len(schema.names):
+            raise ValueError(
+                f"{self.what} has {len(self.names)} features, but {owner} is expecting "
+                f"{len(schema.names)} features as input."
+            )
+        if schema.named and self.what in "XZ" and not all(map(str.isdigit, schema.names)):
+            warnings.warn(
+                f"{self.what} does not have valid feature names, but {owner} was fitted with "
+                "feature names. Its columns are taken by position.",
+                stacklevel=4,
+            )
+        table = self.take(None)
+        table.names = table.labels = schema.names
+        table.__dict__.pop("_positions", None)
+        return table
+
+    def ordered(self, names: list[str]) -> Table:
+        """Return a frame with these columns in this order, if it has them all."""
+        if not self.named or names == self.names or not set(names) <= set(self.names):
+            return self
+        positions = [self.position(name) for name in names]
+        native = self.native
+        table = Table(
+            native.iloc[:, positions]
+            if self.index is not None
+            else nw.from_native(native).select(names).to_native(),
+            self.what,
+        )
+        return table.take(self.rows)
+
+    def take(self, rows: Array | None) -> Table:
+        table = copy.copy(self)
+        table._numbers = {}
+        if rows is not None:
+            table.rows = rows if self.rows is None else self.rows[rows]
+        return table
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        positions: dict[str, int] = {}
+        for j, name in enumerate(self.names):
+            positions[name] = -1 if name in positions else j
+        return positions
+
+    def position(self, name: str) -> int:
+        j = self._positions.get(name)
+        if j == -1:
+            raise ValueError(f"{self.what} has several columns named {name!r}. Rename them.")
+        if j is None and not self.named:
+            raise ValueError(
+                f"The column {name!r} was asked for by name, but {self.what} has no column names. "
+                "Pass a data frame, or give positions. If an earlier pipeline step lost the "
+                'names, call .set_output(transform="pandas") on it.'
+            )
+        if j is None:
+            close = [other for other in self.names if other.endswith(f"__{name}")]
+            close = close or difflib.get_close_matches(name, self.names, n=1)
+            hint = f"Did you mean {close[0]!r}?" if close else f"It has {listing(self.names)}."
+            raise ValueError(f"{self.what} has no column {name!r}. {hint}")
+        return j
+
+    def select(self, spec: Any, role: str) -> list[str]:
+        """Return the columns chosen by names, positions, a mask, a slice or a callable."""
+        if callable(spec):
+            if not self.named and hasattr(spec, "dtype_include"):
+                self.position(f"{role} (make_column_selector)")
+            keys = as_list(spec(self._data))
+            if self.named and all(key in self.labels and not _is_flag(key) for key in keys):
+                keys = [_label_name(key) for key in keys]
+        elif isinstance(spec, slice):
+            start, stop = spec.start, spec.stop
+            start = self.position(start) if isinstance(start, str) else start
+            stop = self.position(stop) + 1 if isinstance(stop, str) else stop
+            keys = self.names[start : stop : spec.step]
+        else:
+            keys = [spec] if isinstance(spec, tuple) and spec in self.labels else as_list(spec)
+        if keys and all(map(_is_flag, keys)):
+            if len(keys) != len(self.names):
+                raise ValueError(
+                    f"The mask for {role} has {len(keys)} entries, but {self.what} has "
+                    f"{len(self.names)} columns."
+                )
+            keys = [name for name, chosen in zip(self.names, keys, strict=True) if chosen]
+        names = [self.names[self._locate(key, role)] for key in keys]
+        if len(set(names)) < len(names):
+            twice = sorted({name for name in names if names.count(name) > 1})
+            raise ValueError(f"{role} lists {twice} more than once. List each column once.")
+        return names
+
+    def _locate(self, key: Any, role: str) -> int:
+        if not isinstance(key, Integral):
+            return self.position(_label_name(key))
+        key, width = int(key), len(self.names)
+        labelled = self.labels.index(key) if key in self.labels else None
+        if not -width <= key < width:
+            if labelled is None:
+                raise ValueError(
+                    f"{role} asks for column {key}, but {self.what} has {width} columns."
+                )
+            return labelled
+        if labelled not in (None, key % width):
+            raise ValueError(
+                f"In {role}, {key} could be a position or a column label of {self.what}, and they "
+                f"differ. Write the label as text: {str(key)!r}."
+            )
+        return key
+
+    def series(self, name: str) -> pd.Series:
+        """Return a column with its own type."""
+        j = self.position(name)
+        column = self._data.iloc[:, j] if self.named else pd.Series(self._data[:, j], copy=False)
+        return column if self.rows is None else column.iloc[self.rows]
+
+    def frame(self, names: list[str] | None = None) -> pd.DataFrame:
+        """Return columns as a pandas frame with text labels."""
+        columns = {
+            name: self.series(name).array for name in (self.names if names is None else names)
+        }
+        return pd.DataFrame(columns, index=self.row_labels(), copy=False)
+
+    def row_labels(self) -> pd.Index:
+        index = pd.RangeIndex(len(self._data)) if self.index is None else self.index
+        return index if self.rows is None else index[self.rows]
+
+    @cached_property
+    def _plain(self) -> Array | None:
+        """All the data as one float64 array, if that is cheap."""
+        if not self.named:
+            return self._data if self._data.dtype.kind in "biuf" else None
+        if self._data.size < 100_000 and all(dtype == np.float64 for dtype in self._data.dtypes):
+            return self._data.to_numpy()
+        return None
+
+    def numbers(self, name: str) -> Array:
+        """Return a column as real numbers, NaN where missing. It may be a view: never write to it."""
+        if name not in self._numbers:
+            if self._plain is None:
+                values = _as_numbers(self.series(name), f"Column {name!r} of {self.what}")
+            else:
+                values = self._plain[:, self.position(name)]
+                values = values if self.rows is None else values[self.rows]
+            self._numbers[name] = values
+        return self._numbers[name]
+
+    def matrix(self, names: list[str]) -> Array:
+        """Return columns as one float64 array. It may be a view: never write to it."""
+        if names == self.names and self.rows is None and self._plain is not None:
+            return self._plain.astype(float, copy=False)
+        return (
+            np.array([self.numbers(name) for name in names], dtype=float).reshape(-1, len(self)).T
+        )
+
+    @cached_property
+    def all_finite(self) -> bool:
+        """True if one quick pass shows that no value is missing or infinite."""
+        with np.errstate(all="ignore"):
+            return self._plain is not None and bool(np.isfinite(self._plain.sum()))
+
+    def for_function(self) -> Any:
+        """Return the data in the user's own container, in wide types and safe from writes."""
+        data = self.native
+        if isinstance(data, np.ndarray):
+            data = data if self.rows is None else data[self.rows]
+            data = data.astype(_wide(data.dtype) or data.dtype, copy=False).view()
+            data.flags.writeable = False
+            return data
+        if isinstance(data, pd.Series | pd.DataFrame):
+            data = data if self.rows is None else data.iloc[self.rows]
+            if isinstance(data, pd.Series):
+                return data.astype(_wide(data.dtype) or data.dtype).copy()
+            wider = {label: _wide(dtype) for label, dtype in data.dtypes.items()}
+            return data.astype({label: dtype for label, dtype in wider.items() if dtype}).copy()
+        data = nw.from_native(data, allow_series=True)
+        data = data if self.rows is None else data[self.rows]
+        frame = data.to_frame() if isinstance(data, nw.Series) else data
+        frame = frame.with_columns(
+            nw.col(name).cast(nw.Int64 if dtype.is_integer() else nw.Float64)
+            for name, dtype in frame.schema.items()
+            if dtype.is_numeric()
+        )
+        return (frame[data.name] if isinstance(data, nw.Series) else frame).to_native()
+
+
+def _is_flag(key: Any) -> bool:
+    return isinstance(key, bool | np.bool_)
+
+
+def _wide(dtype: Any) -> type | None:
+    """Return the NumPy type in which arithmetic on this one neither overflows nor loses digits."""
+    return {"i": np.int64, "u": np.int64, "f": np.float64, "b": np.bool_}.get(dtype.kind)
+
+
+def _as_numbers(column: pd.Series, where: str) -> Array:
+    dtype = column.dtype
+    if dtype.kind == "c":
+        raise ValueError(f"Complex data not supported. {where} is complex: split it into parts.")
+    if isinstance(dtype, pd.CategoricalDtype):
+        raise _category_error(where, "categorical")
+    if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype):
+        raise _date_error(where)
+    if dtype.kind in "biuf":
+        if isinstance(dtype, np.dtype):
+            return column.to_numpy()
+        narrow = dtype.kind == "f" and getattr(dtype, "itemsize", 8) == 4
+        return column.to_numpy(dtype=np.float32 if narrow else float, na_value=np.nan)
+    present = column.notna().to_numpy()
+    values = column.to_numpy(dtype=object)[present]
+    if odd := [value for value in values if not isinstance(value, Real | Decimal | np.bool_)]:
+        if isinstance(odd[0], str | bytes):
+            refuse_numbers_as_text(column, where)
+            raise _category_error(where, f"text, such as {odd[0]!r}")
+        if hasattr(odd[0], "isoformat"):
+            raise _date_error(where)
+    numbers = np.full(len(column), np.nan)
+    try:
+        numbers[present] = [float(value) for value in values]
+    except TypeError as error:
+        raise TypeError(f"{where} must hold numbers: {error}.") from None
+    return numbers
+
+
+def refuse_numbers_as_text(column: pd.Series, where: str) -> None:
+    """Raise if a text column looks like numbers that were misread."""
+    distinct = [str(value) for value in column.dropna().unique()[:1000]]
+    others = [value for value in distinct if not _NUMBER_AS_TEXT.fullmatch(value)]
+    if distinct and len(others) <= len(distinct) / 2:
+        example = (others or [value for value in distinct if "," in value] or distinct)[0]
+        raise ValueError(
+            f"{where} holds numbers that were read as text, such as {example!r}. Read the file "
+            "again with the right decimal=, thousands= or na_values=, or use pandas.to_numeric."
+        )
+
+
+def _category_error(where: str, kind: str) -> ValueError:
+    return ValueError(
+        f"{where} is {kind}, where numbers are needed. Encode it with pandas.get_dummies or "
+        "OneHotEncoder, write C(name) in a formula, sweep it out with absorb=, or give it no role."
+    )
+
+
+def _date_error(where: str) -> ValueError:
+    return ValueError(
+        f"{where} holds dates or times, where numbers are needed. Convert it, with .dt.year for "
+        "example, or give it no role."
+    )

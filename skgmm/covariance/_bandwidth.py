@@ -1,0 +1,105 @@
+"""Data-driven bandwidths. Series are entities x periods x columns, with zeros in the gaps."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import linalg, optimize
+
+from .._core.linalg import Array
+from ._kernels import KERNELS, Kernel
+
+# The field of a kernel that each rule needs.
+RULES = {
+    "andrews": "constant",
+    "andrews_arma": "constant",
+    "newey_west": "pilot_rate",
+    "rule_of_thumb": "thumb",
+}
+
+
+def check_rule(rule: str, kernel: Kernel) -> None:
+    if getattr(kernel, RULES[rule]) is None:
+        able = [name for name, other in KERNELS.items() if getattr(other, RULES[rule]) is not None]
+        raise ValueError(
+            f"bandwidth={rule!r} is defined for the kernels {able}, not for the {kernel.name} "
+            "kernel. Pass a number as the bandwidth, or change the kernel."
+        )
+
+
+def choose(
+    rule: str,
+    kernel: Kernel,
+    series: Array,
+    observed: Array,
+    weights: Array,
+    n: int,
+    whitened: bool,
+) -> float:
+    """Apply a rule. ``n`` counts the periods before any were lost to prewhitening."""
+    if rule == "rule_of_thumb":
+        assert kernel.thumb is not None
+        return float(int(4 * (n / 100) ** kernel.thumb[0]) + kernel.thumb[1])
+    assert kernel.constant is not None
+    if rule == "newey_west":
+        assert kernel.pilot_rate is not None
+        lags = int((3 if whitened else 4) * (n / 100) ** kernel.pilot_rate)
+        alpha = _newey_west(series @ weights, lags, kernel.order)
+    else:
+        n, used = int(observed.sum()), np.flatnonzero(weights)
+        fit = _ar1 if rule == "andrews" else _arma11
+        ar, ma, variance = np.array([fit(series[..., k], observed) for k in used]).T
+        # The squared long-run variance of each column, and its spectrum's relative curvature.
+        mass = weights[used] * (variance / variance.max() * (1 + ma) ** 2 / (1 - ar) ** 2) ** 2
+        bend = 2 * (1 + ar * ma) * (ar + ma) / (1 + ma) ** 2 / (1 - ar)
+        bend /= 1 + ar if kernel.order == 1 else 1 - ar
+        alpha = mass @ bend**2 / mass.sum() if variance.any() else 0.0
+    return float(kernel.constant * (alpha * n) ** (1 / (2 * kernel.order + 1)))
+
+
+def _newey_west(series: Array, lags: int, order: int) -> float:
+    n_periods = series.shape[1]
+    j = np.arange(min(lags, n_periods - 1) + 1)
+    products = np.array([np.vdot(series[:, lag:], series[:, : n_periods - lag]) for lag in j])
+    if not products[0]:
+        return 0.0
+    return float((2 * j**order @ products / (2 * products.sum() - products[0])) ** 2)
+
+
+def _ar1(series: Array, observed: Array) -> tuple[float, float, float]:
+    """Regress on one lag and an intercept; return the slope, 0 and the residual variance."""
+    pairs = observed[:, 1:] & observed[:, :-1]
+    if pairs.sum() < 3:
+        raise ValueError(
+            "An automatic bandwidth takes at least three pairs of adjacent periods. Check the "
+            "time column, or pass a number as the bandwidth."
+        )
+    now, before = (part[pairs] for part in (series[:, 1:], series[:, :-1]))
+    now, before = now - now.mean(), before - before.mean()
+    slope = before @ now / (before @ before or 1.0)
+    return slope, 0.0, max(now @ now - slope * (before @ now), 0.0) / len(now)
+
+
+def _arma11(series: Array, observed: Array) -> tuple[float, float, float]:
+    """Fit a zero-mean ARMA(1, 1) by exact maximum likelihood, starting afresh after each gap."""
+    follows = (observed & np.pad(observed[:, :-1], ((0, 0), (1, 0))))[observed]
+    values, start = series[observed], _ar1(series, observed)
+    if not start[2]:
+        return 0.0, 0.0, 0.0
+    previous = np.roll(values, 1) * follows
+
+    def fit(point: Array) -> tuple[float, float]:
+        # Once the AR part is filtered out, the covariance matrix is tridiagonal.
+        ar, ma = point
+        diagonal = np.where(follows, 1 + ma**2, (1 + 2 * ar * ma + ma**2) / (1 - ar**2))
+        factor = linalg.cholesky_banded([ma * follows, diagonal])
+        filtered = values - ar * previous
+        variance = filtered @ linalg.cho_solve_banded((factor, False), filtered) / len(values)
+        return np.log(variance / start[2]) + 2 * np.log(factor[1]).mean(), variance
+
+    best = optimize.minimize(
+        lambda point: fit(point)[0],
+        [np.clip(start[0], -0.9, 0.9), 0.0],
+        bounds=[(-0.99, 0.99)] * 2,
+        tol=1e-12,
+    ).x
+    return best[0], best[1], fit(best)[1]

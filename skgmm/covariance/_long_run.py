@@ -1,0 +1,115 @@
+"""Kernel-weighted sums of autocovariances, and prewhitening.
+
+Series are arrays of entities x periods x columns, with zeros in the gaps.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from .._core.linalg import Array, column_norms
+from ._kernels import Kernel
+
+_BLOCK = 2**16  # numbers per block: two such buffers stay in a core's cache
+
+
+def weighted_sum(series: Array, mean: Array, kernel: Kernel, bandwidth: float) -> Array:
+    """Return the sum over s and t of k((s - t) / b) g_s g_t', where g = series - mean."""
+    n_series, n_periods, q = series.shape
+    if kernel.name == "bartlett" and n_series == 1 and bandwidth <= n_periods:
+        # (b - j)+ is linear in b between whole numbers.
+        width, part = int(bandwidth), bandwidth % 1
+        total = (1 - part) * _moving_gram(series[0], mean, width) if width else np.zeros((q, q))
+        if part:
+            total += part * _moving_gram(series[0], mean, width + 1)
+        return total / bandwidth
+    size, spectrum = _spectrum(kernel.lag_weights(bandwidth, n_periods), n_periods)
+    # By Parseval, one weighted Gram matrix of the transform; inner frequencies stand for two.
+    spectrum[1 : (size + 1) // 2] *= 2
+    padded = np.zeros((q, n_series, size))
+    np.subtract(series.transpose(2, 0, 1), mean[:, None, None], out=padded[..., :n_periods])
+    parts = fft.rfft(padded, overwrite_x=True).view(float).reshape(q, -1)
+    del padded
+    weights, total = np.tile(np.repeat(spectrum, 2), n_series), np.zeros((q, q))
+    for start in range(0, len(weights), step := max(_BLOCK // q, 256)):
+        block = parts[:, start : start + step]
+        total += (block * weights[start : start + step]) @ block.T
+    return (total + total.T) / (2 * size)
+
+
+def convolve(series: Array, kernel: Kernel, bandwidth: float) -> Array:
+    """Return, for each t, the sum over s of k((s - t) / b) g_s."""
+    n_periods = series.shape[1]
+    size, spectrum = _spectrum(kernel.lag_weights(bandwidth, n_periods), n_periods)
+    return fft.irfft(fft.rfft(series, size, axis=1) * spectrum[:, None], size, axis=1)[
+        :, :n_periods
+    ]
+
+
+def _spectrum(weights: Array, n_periods: int) -> tuple[int, Array]:
+    """Return a length at which no lag wraps around, and the transform of the weights."""
+    size = fft.next_fast_len(n_periods + len(weights), real=True)
+    return size, 2 * fft.rfft(weights, size).real - weights[0]
+
+
+def _moving_gram(rows: Array, mean: Array, width: int) -> Array:
+    """Return the Gram matrix of all moving sums of ``width`` rows: Bartlett's sum times width."""
+    n, q = rows.shape
+    step = min(max(_BLOCK // q, 256), n + width)
+    sums, total, carried = np.empty((step, q)), np.zeros((q, q)), np.zeros(q)
+    for start in range(0, n + width - 1, step):
+        stop = min(start + step, n + width - 1)
+        block = sums[: stop - start]
+        # Each sum is the last one, plus the row that enters, less the row that leaves.
+        if width <= start and stop <= n:
+            np.subtract(rows[start:stop], rows[start - width : stop - width], out=block)
+        else:
+            block[:] = 0
+            entering, leaving = rows[start:stop], rows[max(start - width, 0) : max(stop - width, 0)]
+            block[: len(entering)] += entering - mean
+            block[len(block) - len(leaving) :] -= leaving - mean
+        block[0] += carried
+        np.cumsum(block, axis=0, out=block)
+        carried = block[-1].copy()
+        total += block.T @ block
+    return total
+
+
+class Prewhitened(NamedTuple):
+    residuals: Array
+    observed: Array
+    recolor: Array
+    largest_root: float
+
+
+def prewhiten(series: Array, observed: Array, order: int) -> Prewhitened:
+    """Fit a VAR without intercept by least squares, on the periods that have all their lags."""
+    n_periods, q = series.shape[1:]
+    windows = [slice(order - lag, max(n_periods - lag, 0)) for lag in range(order + 1)]
+    usable = np.zeros((len(series), 0), dtype=bool)
+    if order < n_periods:
+        usable = np.logical_and.reduce([observed[:, window] for window in windows])
+    if usable.sum() <= (order + 1) * q:
+        raise ValueError(
+            f"Prewhitening {q} moments with {order} lag(s) takes more than {(order + 1) * q} "
+            f"usable rows, and there are {usable.sum()}. Lower prewhiten."
+        )
+    current, *lagged = (series[:, window][usable] for window in windows)
+    past = np.hstack(lagged)
+    norms = column_norms(past)
+    coefficients = np.linalg.lstsq(past / norms, current, rcond=1e-13)[0] / norms[:, None]
+    residuals = np.zeros((*usable.shape, q))
+    residuals[usable] = current - past @ coefficients
+    companion = np.eye(order * q, k=-q)
+    companion[:q] = coefficients.T
+    largest = float(np.abs(np.linalg.eigvals(companion)).max())
+    try:
+        recolor = np.linalg.inv(np.eye(q) - coefficients.reshape(order, q, q).sum(axis=0).T)
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            "The prewhitening VAR has a unit root. Difference the data, or set prewhiten=0."
+        ) from None
+    return Prewhitened(residuals, usable, recolor, largest)

@@ -1,0 +1,176 @@
+"""Generalized empirical likelihood."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.linalg import Array
+from .._core.results import HypothesisTest
+from .._input.options import check_choice, check_flag
+from ..solvers._criteria import Criterion
+from ..solvers._rho import family_of
+from ._general import GeneralEstimator
+from ._run_gel import likelihood, run_gel, statistics
+from ._task import Estimate, Task
+
+
+class GELEstimator(GeneralEstimator):
+    """Generalized empirical likelihood (Smith 1997; Newey and Smith 2004).
+
+    It finds the reweighting of the rows, closest to 1/n each, under which the moments hold. The
+    search starts from two-step GMM.
+
+    Parameters
+    ----------
+    moments, theta0, jacobian, predict_function
+        As in :class:`GMMEstimator`.
+    method : str, float or callable, default="el"
+        "el" (empirical likelihood), "et" (exponential tilting), "eel" (Euclidean, which is the
+        CUE), "reel" (Euclidean with non-negative probabilities), "hd" (Hellinger), "etel" or
+        "ethd". Or a Cressie-Read power: -1 is EL, -1/2 HD, 0 ET and 1 EEL. Or a function
+        ``rho(v)`` that returns a tuple of three arrays: a concave rho and its first two derivatives,
+        both -1 at zero, with rho not finite outside its domain.
+    covariance : object, optional
+        With a :class:`HACCovariance`, the moments are smoothed by the window that corresponds to
+        its kernel. With a :class:`~skgmm.covariance.ClusterCovariance`, they are summed by cluster.
+        Any other leaves the rows alone and supplies the covariance for errors and tests.
+    initial_weight : {"auto", "identity"} or array of shape (q, q), default="auto"
+        For the GMM estimate that the search starts from.
+    cov_type : {"standard", "misspecified"}, default="standard"
+        The second stays valid when no parameter satisfies all the moments.
+    implied_weights : bool, default=False
+        In standard errors, average the Jacobian and the covariance with the implied probabilities.
+    nonnegative : bool, default=False
+        Shrink EEL's implied probabilities towards 1/n until none is negative (Antoine, Bonnal and
+        Renault 2007). The estimate does not change.
+    exclude_moments, bounds, constraints, optimizer, optimizer_options, jacobian_step
+        As in :class:`GMMEstimator`.
+    n_init, random_state, n_jobs, warm_start, verbose, tol, max_iter
+        As in :class:`GMMEstimator`.
+    debiased, missing, weight_type
+        As in :class:`GMMEstimator`.
+
+    Attributes
+    ----------
+    covariance_estimator_ : object
+        The fitted clone of ``covariance``, at the estimate.
+    converged_ : bool
+    n_iter_, n_obs_, n_features_in_ : int
+    feature_names_in_ : ndarray of str
+
+    Examples
+    --------
+    >>> from skgmm import GELEstimator
+    >>> from skgmm.datasets import load_mroz
+    >>> from skgmm.moments import LinearIV
+    >>> data = load_mroz().dropna()
+    >>> model = LinearIV(formula="lwage ~ exper + expersq + [educ ~ motheduc + fatheduc]")
+    >>> el = GELEstimator(model).fit(data)
+    >>> print(f"{el.params_['educ']:.3f}, {el.implied_probabilities_.sum():.3f}")
+    0.060, 1.000
+    """
+
+    def __init__(
+        self,
+        moments: Any = None,
+        theta0: Any = None,
+        *,
+        jacobian: Any = None,
+        predict_function: Any = None,
+        method: Any = "el",
+        covariance: Any = None,
+        initial_weight: Any = "auto",
+        cov_type: str = "standard",
+        implied_weights: bool = False,
+        nonnegative: bool = False,
+        exclude_moments: Any = None,
+        bounds: Any = None,
+        constraints: Any = None,
+        optimizer: Any = "auto",
+        optimizer_options: dict[str, Any] | None = None,
+        jacobian_step: Any = None,
+        n_init: int = 1,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        warm_start: bool = False,
+        verbose: int = 0,
+        tol: float = 1e-6,
+        max_iter: int = 500,
+        debiased: bool = False,
+        missing: str = "raise",
+        weight_type: str = "sampling",
+    ) -> None:
+        self.moments = moments
+        self.theta0 = theta0
+        self.jacobian = jacobian
+        self.predict_function = predict_function
+        self.method = method
+        self.covariance = covariance
+        self.initial_weight = initial_weight
+        self.cov_type = cov_type
+        self.implied_weights = implied_weights
+        self.nonnegative = nonnegative
+        self.exclude_moments = exclude_moments
+        self.bounds = bounds
+        self.constraints = constraints
+        self.optimizer = optimizer
+        self.optimizer_options = optimizer_options
+        self.jacobian_step = jacobian_step
+        self.n_init = n_init
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.warm_start = warm_start
+        self.verbose = verbose
+        self.tol = tol
+        self.max_iter = max_iter
+        self.debiased = debiased
+        self.missing = missing
+        self.weight_type = weight_type
+
+    def _estimate(self, task: Task) -> Estimate:
+        return run_gel(
+            task,
+            family_of(self.method),
+            self.initial_weight,
+            check_choice("cov_type", self.cov_type, ["standard", "misspecified"]),
+            check_flag("implied_weights", self.implied_weights),
+            check_flag("nonnegative", self.nonnegative),
+        )
+
+    def _own_criterion(self, task: Task) -> Criterion:
+        return likelihood(task, family_of(self.method))[0]
+
+    def _statistic(self, task: Task, criterion: Any, theta: Array, test: str) -> float:
+        return statistics(task, criterion, theta)[test]
+
+    @property
+    def lambda_(self) -> pd.Series:
+        """The Lagrange multipliers, by moment."""
+        result = self._result
+        return pd.Series(
+            result.extras["lambda"], index=result.moment_names, name="lambda", copy=True
+        )
+
+    @property
+    def lambda_std_errors_(self) -> pd.Series:
+        """The standard errors of the multipliers."""
+        errors = self._result.extras["lambda_errors"]
+        return pd.Series(errors, index=self._result.moment_names, name="std_error", copy=True)
+
+    @property
+    def implied_probabilities_(self) -> Array:
+        """The probability of each row of moments: an observation, a window or a cluster."""
+        return np.array(self._result.extras["probabilities"])
+
+    @property
+    def lr_test_(self) -> HypothesisTest:
+        """The likelihood ratio test of the overidentifying restrictions."""
+        return self._result.tests["lr"]
+
+    @property
+    def lm_test_(self) -> HypothesisTest:
+        """The Lagrange multiplier test of the overidentifying restrictions."""
+        return self._result.tests["lm"]

@@ -1,0 +1,266 @@
+"""The bootstrap of the rows of the moments."""
+
+from __future__ import annotations
+
+import copy
+import re
+import warnings
+from collections import Counter
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed, effective_n_jobs
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+from tqdm import tqdm
+
+from .._core.linalg import Array
+from .._input.options import check_choice, check_integer, check_level
+from ..estimators._task import Task
+from ._rebind import Rebound, rebind
+from ._resample import Resampler
+
+_BATCH = 25  # fixed, so that the result does not depend on how batches are shared out
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class BootstrapResult:
+    """The replicates of :func:`bootstrap` that succeeded, and a count of those that did not.
+
+    Attributes
+    ----------
+    method : str
+    params, original_std_errors : Series
+        The estimates and the asymptotic standard errors of the original fit.
+    replicates, t_statistics : DataFrame
+        Each replicate's estimates, and their distances from ``params`` in its own standard errors.
+    j_pvalue : float
+        The bootstrap p-value of the J test; NaN if the fit has none.
+    failures : dict
+        How many replicates failed, by reason.
+
+    Examples
+    --------
+    >>> from skgmm import IVRegressor
+    >>> from skgmm.datasets import make_linear_iv
+    >>> from skgmm.inference import bootstrap
+    >>> X, y = make_linear_iv(random_state=0)
+    >>> iv = IVRegressor(endogenous="x", instruments=["z0", "z1", "z2"]).fit(X, y)
+    >>> found = bootstrap(iv, X, y, n_resamples=50, random_state=0, progress=False)
+    >>> found.replicates.shape, found.n_failed
+    ((50, 2), 0)
+    """
+
+    method: str
+    params: pd.Series
+    original_std_errors: pd.Series
+    replicates: pd.DataFrame
+    t_statistics: pd.DataFrame
+    j_pvalue: float
+    failures: dict[str, int]
+
+    @property
+    def n_failed(self) -> int:
+        """The number of replicates that failed, and are left out."""
+        return sum(self.failures.values())
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """The standard deviations of the replicates."""
+        return self.replicates.std().rename("std_error")
+
+    def conf_int(self, level: float = 0.95, method: str = "studentized") -> pd.DataFrame:
+        """Return confidence intervals.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+        method : {"studentized", "percentile"}, default="studentized"
+            The first is the symmetric bootstrap-t interval, which is the more accurate.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``lower`` and ``upper``, by parameter.
+        """
+        check_level(level)
+        if check_choice("method", method, ["studentized", "percentile"]) == "percentile":
+            limits = np.quantile(
+                self.replicates, [(1 - level) / 2, (1 + level) / 2], axis=0, method="weibull"
+            )
+        else:
+            half = (
+                np.quantile(self.t_statistics.abs(), level, axis=0, method="weibull")
+                * self.original_std_errors
+            )
+            limits = np.array([self.params - half, self.params + half])
+        return pd.DataFrame(limits.T, self.params.index, ["lower", "upper"])
+
+    def __repr__(self) -> str:
+        table = pd.concat([self.params, self.std_errors, self.conf_int()], axis=1)
+        lines = [
+            f"Bootstrap ({self.method}): {len(self.replicates)} replicates, {self.n_failed} failed"
+        ]
+        lines += [table.to_string(), "Intervals: 95%, studentized."]
+        return "\n".join(
+            lines + [f"J test: p = {self.j_pvalue:.4f}"] * bool(np.isfinite(self.j_pvalue))
+        )
+
+
+def bootstrap(
+    estimator: Any,
+    X: Any,
+    y: Any = None,
+    *,
+    n_resamples: int = 999,
+    method: str = "auto",
+    block_length: int | None = None,
+    random_state: Any = None,
+    n_jobs: int | None = None,
+    progress: bool = True,
+    **fit_params: Any,
+) -> BootstrapResult:
+    """Estimate again on resampled rows of the moments.
+
+    The moments are recentred, so that they hold at the estimate in the bootstrap's population
+    (Hall and Horowitz 1996). Lags, fixed effects, the bandwidth, earlier pipeline steps and the
+    outcome of a search all stay as they were in the fit.
+
+    Parameters
+    ----------
+    estimator : fitted estimator, Pipeline or search
+    X, y : the data of ``fit``
+    n_resamples : int, default=999
+    method : {"auto", "iid", "cluster", "block"}, default="auto"
+        "auto" follows the covariance: clusters, the entities of a panel, circular moving blocks of
+        periods under HAC, and otherwise rows.
+    block_length : int, optional
+        By default the larger of the bandwidth and the cube root of the number of periods.
+    random_state : int, optional
+        The same seed gives the same result for any ``n_jobs``.
+    n_jobs : int, optional
+    progress : bool, default=True
+    **fit_params
+        The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
+
+    Returns
+    -------
+    BootstrapResult
+        A warning reports any replicates that failed.
+
+    Examples
+    --------
+    >>> from skgmm import IVRegressor
+    >>> from skgmm.datasets import make_linear_iv
+    >>> from skgmm.inference import bootstrap
+    >>> X, y = make_linear_iv(coef=1.0, random_state=0)
+    >>> iv = IVRegressor(endogenous="x", instruments=["z0", "z1", "z2"]).fit(X, y)
+    >>> found = bootstrap(iv, X, y, n_resamples=99, random_state=0, progress=False)
+    >>> low, high = found.conf_int().loc["x"]
+    >>> low < 1.0 < high
+    True
+    """
+    fit = rebind(estimator, X, y, fit_params).require_convergence()
+    resampler, result = _resampler(fit, method, block_length), fit.result
+    task = replace(fit.task, problem=fit.estimator._recentred(fit.task.problem, fit.theta))
+    if isinstance(random_state, np.random.RandomState | np.random.Generator):
+        random_state = int.from_bytes(random_state.bytes(8))
+    seeds = np.random.SeedSequence(random_state).spawn(check_integer("n_resamples", n_resamples, 2))
+    batches = [seeds[k : k + _BATCH] for k in range(0, n_resamples, _BATCH)]
+    outcomes: list[Array | str] = []
+    blank, stride = clone(fit.estimator), 2 * effective_n_jobs(n_jobs)
+    with (
+        Parallel(n_jobs) as parallel,
+        tqdm(total=n_resamples, desc="bootstrap", disable=not progress) as bar,
+    ):
+        for k in range(0, len(batches), stride):
+            for batch in parallel(
+                delayed(_batch)(blank, task, resampler, part) for part in batches[k : k + stride]
+            ):
+                outcomes += batch
+                bar.update(len(batch))
+
+    failures = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
+    rows = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
+    if failures:
+        message = f"{failures.total()} of {n_resamples} replicates failed, most often because: {failures.most_common(1)[0][0]}"
+        if len(rows) < 2:
+            raise ValueError(message)
+        warnings.warn(
+            f"{message} They are left out, which can bias the results.",
+            ConvergenceWarning,
+            stacklevel=2,
+        )
+    thetas, errors = np.split(rows[:, 1:], 2, axis=1)
+    test, names = result.tests["j"], result.names
+    j = rows[np.isfinite(rows[:, 0]), 0]
+    return BootstrapResult(
+        resampler.method + f" of {resampler.block_length}" * (resampler.method == "block"),
+        fit.estimator.params_,
+        fit.estimator.std_errors_,
+        pd.DataFrame(thetas, columns=names),
+        pd.DataFrame((thetas - fit.theta) / np.where(errors > 0, errors, np.inf), columns=names),
+        np.nan if test.reason else float((1 + np.sum(j >= test.statistic)) / (1 + len(j))),
+        dict(failures),
+    )
+
+
+def _resampler(fit: Rebound, method: str, block_length: int | None) -> Resampler:
+    check_choice("method", method, ["auto", "iid", "cluster", "block"])
+    problem, bandwidth = fit.task.problem, getattr(fit.task.covariance, "bandwidth_", None)
+    layout = problem.layout
+    if len(layout.clusters) > 1:
+        raise ValueError("There is no bootstrap for two-way clusters here. Cluster one way.")
+    if problem.n_absorbed and not problem.n_absorbed_within_clusters:
+        raise ValueError(
+            "Resampling would break up the groups whose fixed effects were absorbed. Fit with a "
+            "ClusterCovariance whose clusters contain them."
+        )
+    if layout.clusters or layout.timeline.shape[0] > 1:
+        allowed = ["cluster"]
+    else:
+        allowed = ["iid"] * (bandwidth is None) + ["block"] * (
+            layout.sequential and layout.counts is None
+        )
+    method = allowed[0] if method == "auto" else method
+    if method not in allowed:
+        raise ValueError(
+            f"method={method!r} does not suit this fit's covariance, which allows {allowed}. To "
+            "resample clusters, fit with ClusterCovariance."
+        )
+    if method != "block":
+        if block_length is not None:
+            raise ValueError("block_length is for method='block'.")
+        return Resampler(layout, method)
+    n_periods = layout.timeline.shape[1]
+    if block_length is None:
+        block_length = int(np.ceil(max(n_periods ** (1 / 3), bandwidth or 0)))
+    if check_integer("block_length", block_length, 1) > n_periods / 2:
+        raise ValueError(
+            f"Blocks of {block_length} are too long for {n_periods} periods. Pass a block_length."
+        )
+    return Resampler(layout, method, block_length)
+
+
+def _batch(estimator: Any, task: Task, resampler: Resampler, seeds: list[Any]) -> list[Array | str]:
+    """Return, per seed, the J statistic, the estimates and their errors; or why it failed."""
+    # Numerical derivatives remember their steps, so each batch starts from the same state.
+    task = copy.deepcopy(task) if task.problem.differences else task
+    outcomes: list[Array | str] = []
+    for seed in seeds:
+        try:
+            problem = task.problem.resampled(*resampler.draw(np.random.default_rng(seed)))
+            again = replace(task, problem=problem, covariance=copy.copy(task.covariance))
+            again.check_identification()
+            estimate = estimator._estimate(again)
+        except ValueError as error:  # which includes NumPy's LinAlgError
+            outcomes.append(re.sub(r"\(.*?=.*?\)", "(...)", str(error)))
+            continue
+        row = np.concatenate(
+            [[estimate.tests["j"].statistic], estimate.solution.theta, estimate.cov.std_errors]
+        )
+        good = estimate.solution.converged and np.isfinite(row[1:]).all()
+        outcomes.append(row if good else "The solver did not converge.")
+    return outcomes

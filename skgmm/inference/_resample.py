@@ -1,0 +1,67 @@
+"""Ways to draw the rows of a bootstrap sample."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._core.layout import Grouping, Layout, Timeline
+from .._core.linalg import Array
+
+
+@dataclass(frozen=True)
+class Resampler:
+    """Draws rows ("iid"), clusters or entities ("cluster"), or runs of periods ("block")."""
+
+    layout: Layout
+    method: str
+    block_length: int = 1
+
+    @cached_property
+    def _units(self) -> tuple[Array, Array]:
+        """The rows sorted by unit, and where each unit starts among them."""
+        layout, timeline = self.layout, self.layout.timeline
+        cells = np.arange(layout.n_rows) if timeline.cells is None else timeline.cells
+        if layout.clusters:
+            codes = layout.clusters[0].codes
+        else:
+            codes = cells // timeline.shape[1] if self.method == "cluster" else cells
+        return np.argsort(codes, kind="stable"), np.append(0, np.cumsum(np.bincount(codes)))
+
+    def draw(self, random: np.random.Generator) -> tuple[Array, Layout]:
+        """Return the positions of the drawn rows, and their layout."""
+        old = self.layout
+        if self.method == "iid":
+            if old.counts is None:
+                return random.integers(old.n_rows, size=old.n_rows), Layout(
+                    old.n_rows, sequential=old.sequential
+                )
+            counts = random.multinomial(int(old.n), old.shares).astype(float)
+            index = np.flatnonzero(counts)
+            return index, Layout(len(index), counts[index], sequential=old.sequential)
+        order, starts = self._units
+        n_units, length = len(starts) - 1, self.block_length
+        # Blocks wrap around, so that every period is as likely and the plain mean recentres.
+        firsts = random.integers(n_units, size=-(-n_units // length))
+        units = ((firsts[:, None] + np.arange(length)) % n_units).ravel()[:n_units]
+        sizes = np.diff(starts)[units]
+        slots = np.repeat(np.arange(n_units), sizes)
+        index = order[np.arange(len(slots)) + (starts[units] - np.cumsum(sizes) + sizes)[slots]]
+        counts_drawn = None if old.counts is None else old.counts[index]
+        if old.clusters:
+            return index, Layout(
+                len(index),
+                counts_drawn,
+                (Grouping.of(slots, counts_drawn),),
+                sequential=old.sequential,
+            )
+        timeline = old.timeline
+        if timeline.cells is not None:
+            width = timeline.shape[1]
+            cells = (
+                slots * width + timeline.cells[index] % width if self.method == "cluster" else slots
+            )
+            timeline = Timeline(timeline.shape, cells)
+        return index, Layout(len(index), counts_drawn, time=timeline)

@@ -1,0 +1,85 @@
+"""Minimise a criterion again, under further equalities."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+from sklearn.exceptions import ConvergenceWarning
+
+from .._core.linalg import Array
+from ..estimators._task import Task
+from ..solvers._criteria import Criterion
+from ..solvers._minimize import BadStartError, Solution, minimize
+from ..solvers._region import Constraint, evaluate
+
+
+class Restricted:
+    """A criterion, its unrestricted minimum, and its minima under equalities."""
+
+    def __init__(self, task: Task, criterion: Criterion) -> None:
+        self.task, self.criterion = task, criterion
+        self.best = minimize(criterion, task.starts, task.region, task.settings)
+
+    @np.errstate(all="ignore")
+    def under(self, equalities: list[Constraint], origin: Array | None = None) -> Solution:
+        """Return the restricted minimum; its value is infinite if the criterion is not defined there.
+
+        Where the jump from ``origin`` lands outside the criterion's domain, the equalities are
+        moved into place in smaller steps.
+        """
+        theta = self.best.theta if origin is None else origin
+        gaps, reached, stride = evaluate(equalities, theta)[0], 0.0, 1.0
+        while stride > 1e-3:
+            share = min(reached + stride, 1.0)
+            moved = [
+                _shifted(c, (1 - share) * gap) for c, gap in zip(equalities, gaps, strict=True)
+            ]
+            region = self.task.region.also(moved)
+            residual, slope = self.criterion.local(theta)
+            step = region.step(theta, slope, 0 * residual) if np.isfinite(slope).all() else None
+            settings = replace(self.task.settings, hint=theta)
+            try:
+                start = theta if step is None else theta + step[0]
+                solution = minimize(self.criterion, [start], region, settings)
+            except BadStartError:
+                stride /= 2
+                continue
+            if share == 1:
+                return solution
+            theta, reached = solution.theta, share
+        return Solution(theta, np.inf)
+
+    def excess(self, solution: Solution) -> float:
+        """Return the rise in the criterion."""
+        if solution.value < self.best.value - 1e-3 and self.task.problem.wide_steps is None:
+            warnings.warn(
+                f"A restricted fit has a lower criterion ({solution.value:.6g}) than the estimate "
+                f"({self.best.value:.6g}), which is therefore only a local minimum. Refit with n_init > 1.",
+                ConvergenceWarning,
+                stacklevel=4,
+            )
+        return max(solution.value - self.best.value, 0.0)
+
+
+def _shifted(constraint: Constraint, level: float) -> Constraint:
+    def function(theta: Array) -> tuple[float, Array]:
+        value, gradient = constraint.function(theta)
+        return value - level, gradient
+
+    return replace(constraint, function=function)
+
+
+def score_statistic(task: Task, theta: Array, equalities: list[Constraint]) -> float:
+    """Return the fall in the efficient criterion at theta that lifting the equalities promises.
+
+    What a step within the null could gain is taken off, so theta need not minimise this criterion.
+    """
+    root = np.sqrt(task.problem.n) * task.root(theta)
+    residual, slope = root @ task.problem.mean(theta), root @ task.problem.jacobian(theta)
+    free, tied = (
+        np.sum((residual @ np.linalg.qr(slope @ region.basis(theta))[0]) ** 2)
+        for region in (task.region, task.region.also(equalities))
+    )
+    return float(free - tied)

@@ -1,0 +1,103 @@
+"""Confidence sets and regions, and the root finding that they share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import optimize
+
+from .._core.linalg import Array
+
+
+@dataclass(frozen=True, repr=False)
+class ConfidenceSet:
+    """The values of one parameter that a test does not reject. ``value in result`` tests one.
+
+    Attributes
+    ----------
+    parameter, test : str
+    level : float
+    intervals : list of (float, float)
+        In order. There may be none or several, and an end may be infinite.
+
+    Examples
+    --------
+    >>> from skgmm.inference import mean_set
+    >>> found = mean_set([1.0, 2.0, 3.0, 4.0, 5.0, 6.0])
+    >>> len(found.intervals), 3.0 in found, 6.0 in found
+    (1, True, False)
+    """
+
+    parameter: str
+    test: str
+    level: float
+    intervals: list[tuple[float, float]]
+
+    def __contains__(self, value: float) -> bool:
+        return any(low <= value <= high for low, high in self.intervals)
+
+    def __repr__(self) -> str:
+        pieces = " and ".join(f"[{low:.6g}, {high:.6g}]" for low, high in self.intervals)
+        pieces = pieces or "empty (every value is rejected, which speaks against the model)"
+        return f"{100 * self.level:g}% {self.test} set for {self.parameter}: {pieces}"
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class ConfidenceRegion:
+    """A joint region for two parameters. ``(a, b) in result`` tests a point against its outline.
+
+    Attributes
+    ----------
+    test : str
+    level : float
+    center : Series
+        The estimate.
+    boundary : DataFrame
+        The first point that is rejected along each of a fan of rays from the estimate, in order.
+
+    Examples
+    --------
+    >>> from skgmm.datasets import load_capm
+    >>> from skgmm.inference import mean_set
+    >>> region = mean_set(load_capm()[["rfood", "rdur"]], n_points=12)
+    >>> region.boundary.shape, (0.6, 0.5) in region, (0.0, 0.0) in region
+    ((12, 2), True, False)
+    """
+
+    test: str
+    level: float
+    center: pd.Series
+    boundary: pd.DataFrame
+
+    def __contains__(self, point: tuple[float, float]) -> bool:
+        corners = self.boundary.to_numpy() - np.asarray(point, dtype=float)
+        (x, y), (next_x, next_y) = corners.T, np.roll(corners, -1, axis=0).T
+        # Count the edges that cross the half-line to the right of the point.
+        crossing = ((y > 0) != (next_y > 0)) & ((x * next_y - next_x * y > 0) == (next_y > y))
+        return bool(crossing.sum() % 2)
+
+    def __repr__(self) -> str:
+        spans = " and ".join(
+            f"{name} in [{x.min():.6g}, {x.max():.6g}]" for name, x in self.boundary.items()
+        )
+        return (
+            f"{100 * self.level:g}% {self.test} region of {len(self.boundary)} points, with {spans}"
+        )
+
+
+def crossing(excess: Callable[[float], float], one: float, other: float, tol: float) -> float:
+    """Find where ``excess`` changes sign; it may be infinite on one side."""
+    return float(optimize.brentq(lambda x: np.arctan(excess(x)), one, other, xtol=tol, maxiter=200))
+
+
+def accepted(
+    grid: Array, excesses: Array, excess: Callable[[float], float], tol: float
+) -> list[tuple[float, float]]:
+    """Return the stretches of a sorted grid where ``excess <= 0``, with their ends refined."""
+    inside = excesses <= 0
+    ends = [crossing(excess, grid[k], grid[k + 1], tol) for k in np.flatnonzero(np.diff(inside))]
+    ends = [grid[0]] * bool(inside[0]) + ends + [grid[-1]] * bool(inside[-1])
+    return list(zip(ends[::2], ends[1::2], strict=True))

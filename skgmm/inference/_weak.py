@@ -1,0 +1,268 @@
+"""Tests and confidence sets that keep their level under weak identification."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._core.linalg import Array
+from .._core.results import HypothesisTest, chi2_test
+from .._input.options import as_list, check_choice, check_level, positions_of
+from ._profile import FAR, Profile, critical
+from ._rebind import Rebound, rebind
+from ._reduced_form import ReducedForm
+from ._sets import ConfidenceSet, accepted, crossing
+from ._tests import failed, linear_equation
+
+NAMES = {
+    "ar": "Anderson-Rubin",
+    "k": "Kleibergen K",
+    "clr": "conditional LR",
+    "s": "Stock-Wright S",
+}
+
+
+class _Linear:
+    """One of the linear tests, for some of the endogenous coefficients."""
+
+    def __init__(self, form: ReducedForm, positions: list[int], test: str) -> None:
+        self.form, self.test = form, test
+        self.tested = [form.positions.index(j) + 1 for j in positions]
+        self.others = [k for k in range(1, len(form.positions) + 1) if k not in self.tested]
+        if test == "clr" and (len(form.positions) > 1 or not form.homoskedastic):
+            raise ValueError(
+                "The conditional LR test is for one endogenous column under HomoskedasticCovariance. "
+                "test='ar' and test='k' work with every covariance."
+            )
+        if test == "k" and self.others:
+            raise ValueError(
+                "The K test is for all the endogenous coefficients at once. For a subset, use test='ar'."
+            )
+        self.name = NAMES[test]
+        self.df = form.n_excluded - len(self.others) if test == "ar" else len(positions)
+
+    def evaluate(self, b: Array) -> tuple[Array, Array]:
+        """Return the statistic and the p-value for each row of b."""
+        if self.test == "clr":
+            return self.form.clr(b)
+        if self.others:
+            free = np.eye(b.shape[1])[:, self.others]
+            statistics = np.array(
+                [self.form.concentrated_ar(np.column_stack([row, free])) for row in b]
+            )
+        else:
+            statistics = self.form.ar(b) if self.test == "ar" else self.form.k(b)
+        return statistics, special.chdtrc(self.df, statistics)
+
+    def at(self, values: Array) -> HypothesisTest:
+        point = self.form.center.copy()
+        point[np.array(self.tested) - 1] = values
+        (statistic,), (pvalue,) = self.evaluate(self.form.direction(point)[None])
+        law = "conditional" if self.test == "clr" else f"chi2({self.df})"
+        return HypothesisTest(
+            f"{self.name[0].upper()}{self.name[1:]} test",
+            float(statistic),
+            self.df,
+            float(pvalue),
+            law,
+        )
+
+    def intervals(self, level: float, error: float) -> list[tuple[float, float]]:
+        """Invert the test over the whole line, as the angle whose tangent is the coefficient."""
+        form, (k,) = self.form, self.tested
+        center, unit = form.center[k - 1], form.units[k - 1]
+
+        def directions(angles: Array) -> Array:
+            b = np.zeros((len(angles), len(form.positions) + 1))
+            b[:, 0], b[:, k] = np.cos(angles), -np.sin(angles)
+            return b
+
+        def turning(angles: Array) -> Array:
+            return np.sum(
+                form.gradient(directions(angles)) * directions(angles + np.pi / 2), axis=1
+            )
+
+        def excess(angles: Array) -> Array:
+            return 1 - level - self.evaluate(directions(angles))[1]
+
+        even = np.linspace(-np.pi / 2, np.pi / 2, 101 if self.others else 601)
+        grid = np.union1d(even, np.arctan(np.tan(even[1:-1]) * np.nan_to_num(3 * error / unit)))
+        if not self.others:
+            # However narrow, a piece or a gap surrounds a stationary point of the AR statistic.
+            turns = np.flatnonzero(np.diff(turning(grid) > 0))
+            grid = np.union1d(
+                grid, [crossing(_scalar(turning), *grid[t : t + 2], 1e-15) for t in turns]
+            )
+        pieces = np.array(accepted(grid, excess(grid), _scalar(excess), 1e-14)).reshape(-1, 2)
+        ends = np.where(
+            np.abs(pieces) == np.pi / 2, np.copysign(np.inf, pieces), center + unit * np.tan(pieces)
+        )
+        return [(low, high) for low, high in ends.tolist()]
+
+
+def _scalar(function: Any) -> Any:
+    return lambda angle: float(function(np.array([angle]))[0])
+
+
+class _StockWright:
+    """The CUE criterion with the other parameters concentrated out."""
+
+    name = NAMES["s"]
+
+    def __init__(self, fit: Rebound, positions: list[int]) -> None:
+        fit.task.root(fit.theta)  # a singular covariance gets its proper explanation
+        self.profile = Profile(fit, positions, "s", fit.task.continuously_updated())
+        self.df = fit.task.df + len(positions)
+
+    def at(self, values: Array) -> HypothesisTest:
+        (solution, statistic), name = self.profile.solve(values), f"{self.name} test"
+        test = chi2_test(name, statistic, self.df)
+        return failed(name, self.df, solution) or test
+
+    def intervals(self, level: float, error: float) -> list[tuple[float, float]]:
+        profile, limit = self.profile, critical(level, self.df)
+        (j,), region = profile.positions, profile.fit.task.region
+        lower, upper = region.lower[j], region.upper[j]
+        steps = np.concatenate(
+            [np.arange(0, 6, 0.5), np.geomspace(6, 100, 16), np.geomspace(200, FAR, 5)]
+        )
+        outward = profile.fit.theta[j] + error * np.concatenate([steps, -steps])
+        outward = np.clip(np.append(profile.center, outward), lower, upper)
+        for value in outward:  # in this order, each solve starts from its neighbour's
+            profile(value)
+        grid = np.unique(outward)
+        excesses = np.array([profile(value) - limit for value in grid])
+        pieces = accepted(
+            grid, excesses, lambda value: profile(np.array([value])) - limit, 1e-7 * error
+        )
+        ends = {grid[0]: lower, grid[-1]: upper}
+        profile.warn_if_unsure(
+            [np.array([end]) for piece in pieces for end in piece if end not in ends]
+        )
+        return [(float(ends.get(low, low)), float(ends.get(high, high))) for low, high in pieces]
+
+
+def robust_test(
+    fit: Rebound, parameters: Any, test: str
+) -> tuple[_Linear | _StockWright, list[int]]:
+    """Choose the test for these parameters, which default to the endogenous coefficients."""
+    check_choice("test", test, NAMES)
+    equation, names = linear_equation(fit), fit.result.names
+    endogenous = [] if equation is None else list(equation.endogenous)
+    positions = (
+        positions_of(parameters, names, "parameter") or endogenous or list(range(len(names)))
+    )
+    if equation is not None and test != "s" and set(positions) <= set(endogenous):
+        return _Linear(ReducedForm(fit, equation), positions, test), positions
+    if test in ("k", "clr"):
+        raise ValueError(
+            f"test={test!r} is for the endogenous coefficients of one unconstrained linear equation. "
+            "Use test='s', Stock and Wright's test, which works for any model."
+        )
+    return _StockWright(fit, positions), positions
+
+
+def weak_iv_test(
+    estimator: Any, X: Any, y: Any = None, *, value: Any = 0.0, test: str = "ar", **fit_params: Any
+) -> HypothesisTest:
+    """Test parameter values, at the right level however weak the instruments are.
+
+    Parameters
+    ----------
+    estimator : fitted estimator, Pipeline or search
+    X, y : the data of ``fit``
+    value : float, sequence or dict, default=0.0
+        The values under the null: of the endogenous coefficients of a linear equation, or else of
+        all the parameters. A dict names a subset, and the others are concentrated out.
+    test : {"ar", "k", "clr", "s"}, default="ar"
+        Anderson-Rubin and Kleibergen's K work with every covariance. Moreira's conditional LR needs
+        ``HomoskedasticCovariance`` and one endogenous column. "s" is Stock and Wright's test, which
+        "ar" also means for any model but one linear equation. It assumes that the parameters that
+        are concentrated out are well identified.
+    **fit_params
+        The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
+
+    Returns
+    -------
+    HypothesisTest
+        The statistic is on the chi-squared scale: AR is not divided by the number of instruments.
+
+    Examples
+    --------
+    >>> from skgmm import IVRegressor
+    >>> from skgmm.datasets import load_mroz
+    >>> from skgmm.inference import weak_iv_test
+    >>> data = load_mroz().dropna()
+    >>> iv = IVRegressor(formula="lwage ~ exper + [educ ~ motheduc + fatheduc]").fit(data)
+    >>> weak_iv_test(iv, data, value=0.2, test="k").pvalue < 0.01
+    True
+    """
+    parameters = None
+    if isinstance(value, Mapping | pd.Series):
+        parameters, value = zip(*value.items(), strict=True)
+    chosen, positions = robust_test(rebind(estimator, X, y, fit_params), parameters, test)
+    values = np.array(as_list(value), dtype=float)
+    if len(values) not in (1, len(positions)) or not np.isfinite(values).all():
+        raise ValueError(
+            f"value must be {len(positions)} finite number(s), or a dict by name; got {value!r}."
+        )
+    return chosen.at(np.resize(values, len(positions)))
+
+
+def weak_iv_set(
+    estimator: Any,
+    X: Any,
+    y: Any = None,
+    *,
+    test: str = "ar",
+    parameter: Any = None,
+    level: float = 0.95,
+    **fit_params: Any,
+) -> ConfidenceSet:
+    """Return the values of one parameter that :func:`weak_iv_test` does not reject.
+
+    The set is unbounded when the instruments say little, can come in pieces, and is empty when the
+    data reject the model. The linear tests are inverted over the whole line; the S test is scanned
+    on a grid out to 100,000 standard errors, and can miss a narrow, distant piece.
+
+    Parameters
+    ----------
+    estimator : fitted estimator, Pipeline or search
+    X, y : the data of ``fit``
+    test : {"ar", "k", "clr", "s"}, default="ar"
+    parameter : str or int, optional
+        Needed unless there is just one endogenous column, or just one parameter.
+    level : float, default=0.95
+    **fit_params
+        The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
+
+    Returns
+    -------
+    ConfidenceSet
+
+    Examples
+    --------
+    >>> from skgmm import IVRegressor
+    >>> from skgmm.datasets import load_mroz
+    >>> from skgmm.inference import weak_iv_set
+    >>> data = load_mroz().dropna()
+    >>> iv = IVRegressor(formula="lwage ~ exper + [educ ~ unem]").fit(data)
+    >>> weak_iv_set(iv, data)
+    95% Anderson-Rubin set for educ: [-0.254364, 0.392813]
+    """
+    fit = rebind(estimator, X, y, fit_params)
+    chosen, j = one_parameter(fit, parameter, test)
+    intervals = chosen.intervals(check_level(level), fit.result.cov.std_errors[j])
+    return ConfidenceSet(fit.result.names[j], chosen.name, level, intervals)
+
+
+def one_parameter(fit: Rebound, parameter: Any, test: str) -> tuple[_Linear | _StockWright, int]:
+    chosen, positions = robust_test(fit, parameter, test)
+    if len(positions) != 1:
+        names = [fit.result.names[j] for j in positions]
+        raise ValueError(f"A set is for one parameter. Pass parameter=, one of {names}.")
+    return chosen, positions[0]

@@ -1,0 +1,156 @@
+"""The columns of a linear model, read in blocks and summarised by their cross-products."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from .._core.limits import check_allocation
+from .._core.linalg import EPS, Array, invert_upper, unit_diagonal
+
+_BLOCK = 2**16  # numbers per block: it stays in a core's cache while it is worked on
+
+
+class Design:
+    """A column of ones and the user's columns, each less a shift near its mean.
+
+    Nothing is copied until ``dense`` is asked for. Everything that depends on the data only
+    through cross-products can work on ``root`` instead: m rows in place of n.
+
+    Parameters
+    ----------
+    columns : sequence of ndarray
+    shifts : ndarray
+    weights : ndarray, optional
+        The weight of each row in the cross-products.
+    """
+
+    def __init__(self, columns: Sequence[Array], shifts: Array, weights: Array | None) -> None:
+        self.columns, self.shifts, self.weights = columns, shifts, weights
+        self.width = len(shifts) + 1
+
+    def _fill(self, block: Array, rows: slice) -> Array:
+        for out, column, shift in zip(block[1:], self.columns, self.shifts, strict=True):
+            np.subtract(column[rows], shift, out=out, dtype=float)
+        return block
+
+    @cached_property
+    def dense(self) -> Array:
+        """All the columns, as the rows of one array."""
+        n = len(self.columns[0])
+        advice = "Use fewer instruments, or 2SLS or two-step GMM with the robust covariance."
+        check_allocation(
+            3 * n * self.width, f"Moments of {n:,} rows and {self.width:,} columns", advice
+        )
+        return self._fill(np.ones((self.width, n)), slice(None))
+
+    def blocks(self) -> Iterator[tuple[slice, Array]]:
+        """Yield pieces of ``dense``. Each is overwritten by the next."""
+        n, step = len(self.columns[0]), max(_BLOCK // self.width, min(self.width, 1024), 512)
+        if n <= step:
+            yield slice(None), self.dense
+            return
+        buffer = np.ones((self.width, step))
+        for start in range(0, n, step):
+            rows = slice(start, min(start + step, n))
+            block = self.dense[:, rows] if "dense" in vars(self) else None
+            yield rows, self._fill(buffer[:, : rows.stop - start], rows) if block is None else block
+
+    def weighted_blocks(self) -> Iterator[Array]:
+        for rows, block in self.blocks():
+            yield block if self.weights is None else block * np.sqrt(self.weights[rows])
+
+    def total(
+        self, function: Callable[[Design], Array], merge: Callable[[list[Array]], Array]
+    ) -> Array:
+        """Apply a function to each partition of the rows, and merge the results."""
+        return function(self)
+
+    @cached_property
+    def root(self) -> Array:
+        """The triangular R whose R'R is the matrix of average cross-products."""
+        with np.errstate(all="ignore"):
+            gram = self.total(_gram, add)
+        squares = np.diag(gram)
+        if not np.isfinite(gram).all():
+            raise ValueError("The data are too large to square. Rescale columns beyond 1e150.")
+        correlation, scale = unit_diagonal(gram / squares[0])
+        values = np.linalg.eigvalsh(correlation)
+        if values[0] > 1e-4 * values[-1]:
+            return np.linalg.cholesky(correlation).T * scale
+        # Cross-products square the condition number, and here that would cost too many digits.
+        root = self.total(_triangle, _stacked_triangle)
+        return root * np.where(np.diag(root) < 0, -1, 1)[:, None] / abs(root[0, 0])
+
+    @cached_property
+    def origin(self) -> Array:
+        """Column j holds the coefficients that undo the shift of column j."""
+        origin = np.eye(self.width)
+        origin[0, 1:] = self.shifts
+        return origin
+
+    @cached_property
+    def precisions(self) -> Array:
+        return precisions_of(self.columns)
+
+    def rounding(self) -> Array:
+        """Return the size of the rounding error in each column."""
+        return np.append(EPS, self.precisions) * np.linalg.norm(self.root @ self.origin, axis=0)
+
+
+def shifts_of(columns: Sequence[Array]) -> Array:
+    """Return a value near each column's mean. The column of ones takes up the difference."""
+    stride = 1 + len(columns[0]) // 1000
+    return np.array([column[::stride] for column in columns], dtype=float).mean(axis=1)
+
+
+def precisions_of(columns: Sequence[Array]) -> Array:
+    """Return each column's relative precision. Whole numbers count as exact in any type."""
+    return np.array([_precision(column) for column in columns])
+
+
+def _precision(column: Array) -> float:
+    if column.dtype.kind == "f" and column.itemsize < 8 and (column[:1000] % 1).any():
+        return float(np.finfo(column.dtype).eps) / 4
+    return EPS
+
+
+def add(parts: list[Array]) -> Array:
+    return np.sum(parts, axis=0)
+
+
+def _gram(design: Design) -> Array:
+    return sum(
+        (block @ block.T for block in design.weighted_blocks()), np.zeros((design.width,) * 2)
+    )
+
+
+def _triangle(design: Design) -> Array:
+    root = np.zeros((design.width,) * 2)
+    for block in design.weighted_blocks():
+        root = np.linalg.qr(np.vstack([block.T, root]), mode="r")
+    return root
+
+
+def _stacked_triangle(parts: list[Array]) -> Array:
+    return np.linalg.qr(np.vstack(parts), mode="r")
+
+
+def independent(matrix: Array, noise: Array) -> list[int]:
+    """Return the columns that are no combination of earlier ones, up to each column's ``noise``."""
+    noise = 4 * noise + 1e-12 * np.linalg.norm(matrix, axis=0)
+    kept, triangle = list(range(matrix.shape[1])), matrix
+    while kept:
+        triangle = np.linalg.qr(triangle, mode="r")
+        clear = np.abs(np.diag(triangle)) > noise[kept[: len(triangle)]]
+        first = int(np.append(clear, False).argmin())
+        # What is left of a column must exceed the noise of all the columns taken out of it.
+        inverse = invert_upper(triangle[:first, :first])
+        first = int(np.append(noise[kept[:first]] @ np.abs(inverse) < 1, False).argmin())
+        if first == len(kept):
+            break
+        del kept[first]
+        triangle = np.delete(triangle, first, axis=1)
+    return kept

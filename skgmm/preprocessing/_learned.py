@@ -1,0 +1,228 @@
+"""Instruments learned by any regressor."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+from joblib import Parallel, delayed
+from sklearn.base import clone
+from sklearn.linear_model import LinearRegression
+from sklearn.model_selection import GroupKFold, KFold, check_cv
+
+from .._core.linalg import Array
+from .._input.fitted import forget, record_columns
+from .._input.options import listing
+from .._input.sample import Sample, refs
+from .._input.table import Table
+from ._base import ColumnAppender
+
+_N_REFERENCES = 16
+
+
+@dataclass
+class _FirstStage:
+    """The part of one endogenous column's prediction that is due to the instruments."""
+
+    full: Any
+    references: Array  # a few values of the instruments
+    leak: Any = None
+
+    @classmethod
+    def fit(cls, regressor: Any, z: Array, w: Array, x: Array) -> _FirstStage:
+        spread = np.linspace(0, len(z) - 1, 2 * _N_REFERENCES + 1).astype(int)[1::2]
+        stage = cls(clone(regressor).fit(np.hstack([z, w]), x), z[np.lexsort(z.T)[spread]])
+        if w.shape[1]:
+            stage.leak = clone(regressor).fit(w, stage.predict(z, w))
+        return stage
+
+    def predict(self, z: Array, w: Array) -> Array:
+        prediction = np.ravel(self.full.predict(np.hstack([z, w]))).astype(float)
+        if w.shape[1]:
+            # Differencing against fixed instruments cancels any term in the controls alone,
+            # exactly. A second fit could only approximate that term, and its error would leak.
+            rows = (np.hstack([np.broadcast_to(fixed, z.shape), w]) for fixed in self.references)
+            prediction -= np.mean([np.ravel(self.full.predict(row)) for row in rows], axis=0)
+        return prediction if self.leak is None else prediction - np.ravel(self.leak.predict(w))
+
+
+class LearnedInstruments(ColumnAppender):
+    """Append, for each endogenous column ``x``, a learned instrument ``x_instrument``.
+
+    The instrument is a regressor's prediction of x from the instruments and the controls, less what
+    the controls alone predict. Use it as an instrument, never in place of x. ``fit_transform``
+    cross-fits, so that no row helps to predict itself; like
+    :class:`~sklearn.preprocessing.TargetEncoder`, it therefore differs from ``fit`` then
+    ``transform``, which is for new rows.
+
+    Parameters
+    ----------
+    regressor : scikit-learn regressor, optional
+        By default a linear regression.
+    endogenous : columns of X, default=0
+    instruments : columns of X, optional
+        By default all that have no other role.
+    exogenous : columns of X, optional
+        The controls of the equation that follows.
+    cv : int or splitter, default=5
+        A number means shuffled folds. For serially dependent rows, pass an unshuffled ``KFold``.
+    groups : str or int, optional
+        A column of X, such as the cluster, whose groups stay together in the folds.
+    random_state : int or RandomState, default=0
+        For the shuffle.
+    n_jobs : int, optional
+
+    Attributes
+    ----------
+    n_features_in_ : int
+    feature_names_in_ : ndarray of str
+
+    Examples
+    --------
+    >>> from sklearn.neighbors import KNeighborsRegressor
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from skgmm import IVRegressor
+    >>> from skgmm.datasets import make_nonlinear_first_stage
+    >>> from skgmm.preprocessing import LearnedInstruments
+    >>> X, y = make_nonlinear_first_stage(2000, coef=1.0, random_state=0)
+    >>> roles = {"endogenous": "x", "exogenous": "w"}
+    >>> pipeline = make_pipeline(
+    ...     LearnedInstruments(KNeighborsRegressor(20), **roles),
+    ...     IVRegressor(instruments="x_instrument", **roles),
+    ... ).fit(X, y)
+    >>> print(f"{pipeline[-1].params_['x']:.1f}")
+    1.0
+    """
+
+    def __init__(
+        self,
+        regressor: Any = None,
+        *,
+        endogenous: Any = 0,
+        instruments: Any = None,
+        exogenous: Any = None,
+        cv: Any = 5,
+        groups: Any = None,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.regressor = regressor
+        self.endogenous = endogenous
+        self.instruments = instruments
+        self.exogenous = exogenous
+        self.cv = cv
+        self.groups = groups
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+
+    def _new_names(self, sources: list[str]) -> list[str]:
+        return [f"{name}_instrument" for name in sources]
+
+    def _resolve(self, table: Table) -> None:
+        self._sources, self._controls = (
+            table.select(getattr(self, r), r) for r in ("endogenous", "exogenous")
+        )
+        taken = self._sources + self._controls + table.select(self.groups, "groups")
+        self._instruments = [name for name in table.names if name not in taken]
+        if self.instruments is not None:
+            self._instruments = table.select(self.instruments, "instruments")
+        used = self._sources + self._controls + self._instruments
+        if twice := sorted({name for name in used if used.count(name) > 1}):
+            raise ValueError(f"{listing(twice)} have two roles. Give each column one.")
+        if not self._sources or not self._instruments:
+            raise ValueError(
+                "LearnedInstruments needs an endogenous column and an instrument; X has "
+                f"{len(table.names)} feature(s)."
+            )
+        self._check_new_names(table)
+
+    def _matrices(self, table: Table, *roles: list[str]) -> list[Array]:
+        Sample({"X": table}).complete(refs("X", [name for names in roles for name in names]))
+        return [table.matrix(names) for names in roles]
+
+    def _fit(self, X: Any, cross: bool) -> tuple[Table, Array]:
+        forget(self)
+        table = Table(X, "X")
+        self._resolve(table)
+        z, w, x = self._matrices(table, self._instruments, self._controls, self._sources)
+        folds = self._folds(table) if cross else []
+        regressor = LinearRegression() if self.regressor is None else self.regressor
+        fitted = Parallel(self.n_jobs)(
+            delayed(_FirstStage.fit)(regressor, z[rows], w[rows], column[rows])
+            for rows in [slice(None), *(train for train, _ in folds)]
+            for column in x.T
+        )
+        k, learned = x.shape[1], np.empty(x.shape)
+        for f, (_, test) in enumerate(folds, start=1):
+            learned[test] = np.column_stack(
+                [s.predict(z[test], w[test]) for s in fitted[f * k : (f + 1) * k]]
+            )
+        self._stages = fitted[:k]
+        record_columns(self, table)
+        return table, learned
+
+    def _folds(self, table: Table) -> list[tuple[Array, Array]]:
+        groups = [np.asarray(table.series(name)) for name in table.select(self.groups, "groups")]
+        splitter = self.cv
+        if isinstance(splitter, Integral):
+            splitter = (
+                GroupKFold(splitter)
+                if groups
+                else KFold(splitter, shuffle=True, random_state=self.random_state)
+            )
+        folds = list(check_cv(splitter).split(np.zeros(len(table)), None, *groups[:1]))
+        if not np.array_equal(
+            np.sort(np.concatenate([test for _, test in folds])), np.arange(len(table))
+        ):
+            raise ValueError("cv must hold out every row exactly once, as KFold and GroupKFold do.")
+        return folds
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Fit the first stages to all the rows, for use on new ones.
+
+        Parameters
+        ----------
+        X : array-like or data frame
+        y : None
+            Ignored: the outcome must not shape its own instrument.
+
+        Returns
+        -------
+        self
+        """
+        self._fit(X, cross=False)
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None) -> Any:
+        """Fit, and return X with cross-fitted instruments appended.
+
+        Parameters
+        ----------
+        X : array-like or data frame
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        array or data frame
+        """
+        return self._appended(*self._fit(X, cross=True))
+
+    def transform(self, X: Any) -> Any:
+        """Return new rows with their instruments appended.
+
+        Parameters
+        ----------
+        X : array-like or data frame
+
+        Returns
+        -------
+        array or data frame
+        """
+        table = self._read(X)
+        z, w = self._matrices(table, self._instruments, self._controls)
+        return self._appended(
+            table, np.column_stack([stage.predict(z, w) for stage in self._stages])
+        )

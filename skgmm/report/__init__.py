@@ -1,0 +1,19 @@
+"""Summaries, tables and plots. The plots need matplotlib."""
+
+from ._fit_plots import CoefficientDisplay, MomentDisplay, ProbabilityDisplay, ResidualDisplay
+from ._hac_plots import BandwidthDisplay, KernelDisplay
+from ._set_plots import ProfileDisplay, RegionDisplay
+from ._summary import Summary, compare
+
+__all__ = [
+    "BandwidthDisplay",
+    "CoefficientDisplay",
+    "KernelDisplay",
+    "MomentDisplay",
+    "ProbabilityDisplay",
+    "ProfileDisplay",
+    "RegionDisplay",
+    "ResidualDisplay",
+    "Summary",
+    "compare",
+]

@@ -1,0 +1,279 @@
+"""Plots of fits: residuals, implied probabilities, coefficients and moments."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from .._core.linalg import Array
+from .._input.options import check_choice, positions_of
+from .._input.sample import Sample
+from .._input.table import Table
+from .._input.unwrap import unwrap
+from ..inference import normalized_moments
+from ._display import GUIDE, Display, literal
+
+
+@dataclass(eq=False)
+class ResidualDisplay(Display):
+    """Structural residuals against fitted values, their normal Q-Q plot, or y beside the fit.
+
+    Parameters
+    ----------
+    actual, fitted : ndarray of shape (n,)
+    kind : {"residuals", "qq", "fitted"}, default="residuals"
+
+    Examples
+    --------
+    >>> from skgmm import IVRegressor
+    >>> from skgmm.datasets import make_linear_iv
+    >>> from skgmm.report import ResidualDisplay
+    >>> X, y = make_linear_iv(random_state=0)
+    >>> iv = IVRegressor(endogenous="x", instruments=["z0", "z1", "z2"]).fit(X, y)
+    >>> ResidualDisplay.from_estimator(iv, X, y, kind="qq").ax_.get_xlabel()
+    'Normal quantile'
+    """
+
+    actual: Array
+    fitted: Array
+    kind: str = "residuals"
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any,
+        *,
+        kind: str = "residuals",
+        equation: Any = None,
+        ax: Any = None,
+    ) -> Self:
+        """Plot the rows that have both an outcome and a prediction.
+
+        Parameters
+        ----------
+        estimator : fitted estimator, Pipeline or search
+        X, y : array-like
+        kind : {"residuals", "qq", "fitted"}, default="residuals"
+        equation : str or int, optional
+            The column of y, in a system.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        ResidualDisplay
+        """
+        outcomes = Sample.read(Table(X, "X", flat=True), {"y": y}).tables["y"]
+        if equation is None and len(outcomes.names) > 1:
+            raise ValueError(f"y has several columns. Pass equation=, one of {outcomes.names}.")
+        (k,) = positions_of([equation or 0], outcomes.names, "equation")
+        actual = outcomes.numbers(outcomes.names[k]).astype(float)
+        fitted = np.reshape(estimator.predict(X), (len(actual), -1))[:, k]
+        return cls(actual, fitted, kind).plot(ax)
+
+    def _draw(self, ax: Any) -> None:
+        residuals = self.actual - self.fitted
+        if check_choice("kind", self.kind, ["residuals", "qq", "fitted"]) == "residuals":
+            ax.scatter(self.fitted, residuals, s=12, alpha=0.6, linewidths=0)
+            ax.axhline(0, **GUIDE)
+            ax.set(xlabel="Fitted value", ylabel="Residual")
+        elif self.kind == "qq":
+            ordered = np.sort(residuals[np.isfinite(residuals)])
+            normal = special.ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
+            ax.scatter(normal, ordered, s=12, alpha=0.6, linewidths=0)
+            quartiles = zip(
+                special.ndtri([0.25, 0.75]), np.quantile(ordered, [0.25, 0.75]), strict=True
+            )
+            ax.axline(*quartiles, **GUIDE)
+            ax.set(xlabel="Normal quantile", ylabel="Residual")
+        else:
+            ax.plot(self.actual, color="0.6", linewidth=1.5, label="Actual")
+            ax.plot(self.fitted, linewidth=0.8, label="Fitted")
+            ax.set(xlabel="Row", ylabel="Outcome")
+            ax.legend()
+
+
+@dataclass(eq=False)
+class ProbabilityDisplay(Display):
+    """GEL's implied probabilities against 1/n.
+
+    Parameters
+    ----------
+    probabilities : ndarray of shape (n,)
+
+    Examples
+    --------
+    >>> from skgmm import GELEstimator
+    >>> from skgmm.datasets import make_linear_iv
+    >>> from skgmm.moments import LinearIV
+    >>> from skgmm.report import ProbabilityDisplay
+    >>> el = GELEstimator(LinearIV(endogenous="x", instruments=["z0", "z1", "z2"]))
+    >>> ProbabilityDisplay.from_estimator(el.fit(*make_linear_iv(random_state=0))).probabilities.shape
+    (500,)
+    """
+
+    probabilities: Array
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
+        """Plot a GEL fit.
+
+        Parameters
+        ----------
+        estimator : fitted GELEstimator, Pipeline or search
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        ProbabilityDisplay
+        """
+        if not hasattr(fitted := unwrap(estimator)[0], "implied_probabilities_"):
+            raise ValueError("Implied probabilities come from a GELEstimator.")
+        return cls(fitted.implied_probabilities_).plot(ax)
+
+    def _draw(self, ax: Any) -> None:
+        n = len(self.probabilities)
+        ax.scatter(np.arange(n), self.probabilities, s=12, alpha=0.6, linewidths=0)
+        ax.axhline(1 / n, label="1/n", **GUIDE)
+        ax.set(xlabel="Row", ylabel="Implied probability")
+        ax.legend()
+
+
+@dataclass(eq=False)
+class CoefficientDisplay(Display):
+    """Estimates with their confidence intervals, across fits.
+
+    Parameters
+    ----------
+    tables : dict
+        From titles to frames with the columns estimate, lower and upper, indexed by parameter.
+    level : float, default=0.95
+
+    Examples
+    --------
+    >>> from skgmm import IVRegressor
+    >>> from skgmm.datasets import load_mroz
+    >>> from skgmm.report import CoefficientDisplay
+    >>> formulas = {"OLS": "lwage ~ educ", "IV": "lwage ~ [educ ~ fatheduc]"}
+    >>> fits = {name: IVRegressor(formula=f).fit(load_mroz().dropna()) for name, f in formulas.items()}
+    >>> list(CoefficientDisplay.from_estimator(fits, parameters=["educ"]).tables)
+    ['OLS', 'IV']
+    """
+
+    tables: dict[str, pd.DataFrame]
+    level: float = 0.95
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        *,
+        parameters: Sequence[str] | None = None,
+        level: float = 0.95,
+        ax: Any = None,
+    ) -> Self:
+        """Plot one fit or several.
+
+        Parameters
+        ----------
+        estimator : fitted estimator, Pipeline or search, or a dict of them by title
+        parameters : list of str, optional
+        level : float, default=0.95
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        CoefficientDisplay
+        """
+        fits = estimator if isinstance(estimator, Mapping) else {"": estimator}
+        tables = {str(title): unwrap(fit)[0]._table(level) for title, fit in fits.items()}
+        if parameters is not None:
+            known = _union(tables)
+            names = [known[j] for j in positions_of(parameters, known, "parameter")]
+            tables = {title: table.reindex(names) for title, table in tables.items()}
+        return cls(tables, level).plot(ax)
+
+    def _draw(self, ax: Any) -> None:
+        names, count = _union(self.tables), len(self.tables)
+        by_fit = len(names) == 1 and count > 1  # then the fits, not the parameter, label the axis
+        for k, (title, table) in enumerate(self.tables.items()):
+            rows = (
+                np.array([names.index(name) for name in table.index])
+                + (k - (count - 1) / 2) * 0.6 / count
+            )
+            widths = [table["estimate"] - table["lower"], table["upper"] - table["estimate"]]
+            ax.errorbar(
+                table["estimate"],
+                [k] if by_fit else rows,
+                xerr=widths,
+                fmt="o",
+                label=literal(title),
+            )
+        labels = list(self.tables) if by_fit else names
+        ax.set_yticks(range(len(labels)), map(literal, labels))
+        ax.axvline(0, **GUIDE)
+        subject = literal(names[0]) if by_fit else "Estimate"
+        ax.set(
+            xlabel=f"{subject}, with {100 * self.level:g}% interval", ylim=(len(labels) - 0.5, -0.5)
+        )
+        if count > 1 and not by_fit:
+            ax.legend()
+
+
+def _union(tables: dict[str, pd.DataFrame]) -> list[str]:
+    return list(dict.fromkeys(name for table in tables.values() for name in table.index))
+
+
+@dataclass(eq=False)
+class MomentDisplay(Display):
+    """The t-ratios of the normalized moments, against the 5% critical values.
+
+    Parameters
+    ----------
+    t_ratios : Series
+
+    Examples
+    --------
+    >>> from skgmm import IVRegressor
+    >>> from skgmm.datasets import make_linear_iv
+    >>> from skgmm.report import MomentDisplay
+    >>> X, y = make_linear_iv(invalid=[0, 0, 0.5], random_state=0)
+    >>> iv = IVRegressor(endogenous="x", instruments=["z0", "z1", "z2"]).fit(X, y)
+    >>> MomentDisplay.from_estimator(iv).t_ratios.abs().idxmax()
+    'z2'
+    """
+
+    t_ratios: pd.Series
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
+        """Plot an overidentified fit.
+
+        Parameters
+        ----------
+        estimator : fitted estimator, Pipeline or search
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        MomentDisplay
+        """
+        if not unwrap(estimator)[0].j_test_.df:
+            raise ValueError("The model is just identified, so every moment is zero.")
+        return cls(normalized_moments(estimator)["statistic"]).plot(ax)
+
+    def _draw(self, ax: Any) -> None:
+        rows, limit = np.arange(len(self.t_ratios)), special.ndtri(0.975)
+        ax.barh(
+            rows, self.t_ratios.fillna(0), color=np.where(self.t_ratios.abs() > limit, "C3", "C0")
+        )
+        ax.set_yticks(rows, map(literal, self.t_ratios.index))
+        for x in (-limit, limit):
+            ax.axvline(x, **GUIDE)
+        ax.set(xlabel="t-ratio of the normalized moment", ylim=(len(rows) - 0.5, -0.5))

@@ -1,0 +1,158 @@
+"""Plots for choosing a kernel and a bandwidth."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from .._core.linalg import Array
+from .._input.options import positions_of
+from .._input.unwrap import unwrap
+from ..covariance._kernels import kernel_of
+from ._display import GUIDE, Display, literal
+
+
+def _fitted_hac(estimator: Any) -> Any:
+    hac = (
+        estimator if hasattr(estimator, "bandwidth") else unwrap(estimator)[0].covariance_estimator_
+    )
+    if not hasattr(hac, "bandwidth_"):
+        raise ValueError("This plot needs a fitted HACCovariance, or an estimator fitted with one.")
+    return hac
+
+
+@dataclass(eq=False)
+class KernelDisplay(Display):
+    """The weight that a kernel gives to each lag. Draw several on one ``ax`` to compare them.
+
+    Parameters
+    ----------
+    lags, weights : ndarray
+    label : str
+
+    Examples
+    --------
+    >>> from skgmm import HACCovariance
+    >>> from skgmm.datasets import load_capm
+    >>> from skgmm.report import KernelDisplay
+    >>> hac = HACCovariance("bartlett", 4).fit(load_capm())
+    >>> KernelDisplay.from_estimator(hac, max_lag=4).weights
+    array([1.  , 0.75, 0.5 , 0.25, 0.  ])
+    """
+
+    lags: Array
+    weights: Array
+    label: str
+
+    @classmethod
+    def from_estimator(cls, estimator: Any, *, max_lag: int | None = None, ax: Any = None) -> Self:
+        """Plot the weights at the fitted bandwidth.
+
+        Parameters
+        ----------
+        estimator : fitted HACCovariance, or an estimator, Pipeline or search that has one
+        max_lag : int, optional
+            By default, twice the bandwidth.
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        KernelDisplay
+        """
+        hac = _fitted_hac(estimator)
+        kernel = kernel_of(hac.kernel)
+        lags = np.arange((max_lag or int(2 * hac.bandwidth_) + 1) + 1)
+        label = f"{kernel.name.replace('_', ' ')}, b = {hac.bandwidth_:.3g}"
+        return cls(lags, kernel.weight(lags / hac.bandwidth_), label).plot(ax)
+
+    def _draw(self, ax: Any) -> None:
+        ax.plot(self.lags, self.weights, marker="o", markersize=3, label=self.label)
+        ax.set(xlabel="Lag", ylabel="Weight")
+        ax.xaxis.get_major_locator().set_params(integer=True)
+        ax.legend()
+
+
+@dataclass(eq=False)
+class BandwidthDisplay(Display):
+    """Standard errors against the bandwidth, relative to those of the fit.
+
+    Parameters
+    ----------
+    std_errors : DataFrame
+        A row per bandwidth and a column per parameter.
+    fitted_bandwidth : float
+        One of the rows.
+
+    Examples
+    --------
+    >>> from skgmm import HACCovariance, IVRegressor
+    >>> from skgmm.datasets import load_capm
+    >>> from skgmm.report import BandwidthDisplay
+    >>> X, y = load_capm()[["rmrf"]], load_capm()["rfood"]
+    >>> ols = IVRegressor(covariance=HACCovariance("bartlett", 4)).fit(X, y)
+    >>> BandwidthDisplay.from_estimator(ols, X, y, bandwidths=[1, 16]).std_errors.index.tolist()
+    [1.0, 4.0, 16.0]
+    """
+
+    std_errors: pd.DataFrame
+    fitted_bandwidth: float
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any = None,
+        *,
+        bandwidths: Sequence[float] | None = None,
+        parameters: Sequence[str] | None = None,
+        ax: Any = None,
+        **fit_params: Any,
+    ) -> Self:
+        """Fit again at each bandwidth.
+
+        Parameters
+        ----------
+        estimator : fitted estimator, Pipeline or search, with a HACCovariance
+        X, y : the data of ``fit``
+        bandwidths : sequence of float, optional
+            By default, 15 values from 1 to four times the fitted one, or to 16.
+        parameters : list of str, optional
+        ax : matplotlib Axes, optional
+        **fit_params
+            The ``Z`` and ``sample_weight`` of ``fit``.
+
+        Returns
+        -------
+        BandwidthDisplay
+        """
+        (final, steps), fitted = unwrap(estimator), _fitted_hac(estimator).bandwidth_
+        for step in steps:
+            X = clone(step).fit_transform(X, y)
+        grid = (
+            np.geomspace(1, max(4 * fitted, 16), 15)
+            if bandwidths is None
+            else np.asarray(bandwidths)
+        )
+        errors = {
+            b: clone(final).set_params(covariance__bandwidth=b).fit(X, y, **fit_params).std_errors_
+            for b in grid.astype(float).tolist()
+        }
+        table = pd.DataFrame(errors | {fitted: final.std_errors_}).T.sort_index()
+        if parameters is not None:
+            table = table.iloc[:, positions_of(parameters, list(table), "parameter")]
+        return cls(table, fitted).plot(ax)
+
+    def _draw(self, ax: Any) -> None:
+        for name, column in (self.std_errors / self.std_errors.loc[self.fitted_bandwidth]).items():
+            ax.plot(column, marker="o", markersize=3, label=literal(name))
+        ax.axvline(self.fitted_bandwidth, label=f"fitted, b = {self.fitted_bandwidth:.3g}", **GUIDE)
+        ax.set_xscale("log", base=2)
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.set(xlabel="Bandwidth", ylabel="Standard error, relative to the fit's")
+        ax.legend()

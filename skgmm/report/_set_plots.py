@@ -1,0 +1,191 @@
+"""Plots of test statistics and confidence regions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from .._core.linalg import Array
+from .._input.options import as_list, check_choice, check_level
+from ..inference import ConfidenceRegion, profile_region
+from ..inference._profile import Profile, critical
+from ..inference._rebind import rebind
+from ..inference._weak import one_parameter
+from ._display import GUIDE, Display, literal
+
+
+@dataclass(eq=False)
+class ProfileDisplay(Display):
+    """A test statistic against one parameter's value. The confidence set lies below the line.
+
+    Parameters
+    ----------
+    values, statistics : ndarray
+    critical_value : float
+    parameter, test : str
+
+    Examples
+    --------
+    >>> from skgmm import IVRegressor
+    >>> from skgmm.datasets import make_linear_iv
+    >>> from skgmm.report import ProfileDisplay
+    >>> X, y = make_linear_iv(strength=0.05, random_state=0)
+    >>> iv = IVRegressor(endogenous="x", instruments=["z0", "z1", "z2"]).fit(X, y)
+    >>> round(ProfileDisplay.from_estimator(iv, X, y, parameter="x", test="ar").critical_value, 2)
+    7.81
+    """
+
+    values: Array
+    statistics: Array
+    critical_value: float
+    parameter: str
+    test: str
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any = None,
+        *,
+        parameter: Any,
+        test: str = "lr",
+        values: Sequence[float] | None = None,
+        level: float = 0.95,
+        ax: Any = None,
+        **fit_params: Any,
+    ) -> Self:
+        """Plot the criterion's profile, or the curve of a test for weak instruments.
+
+        Parameters
+        ----------
+        estimator : fitted estimator, Pipeline or search
+        X, y : the data of ``fit``
+        parameter : str or int
+        test : {"lr", "lm", "j", "ar", "k", "s"}, default="lr"
+            As in :func:`~skgmm.inference.profile_set` and :func:`~skgmm.inference.weak_iv_set`.
+        values : sequence of float, optional
+            By default, 81 values within five standard errors of the estimate.
+        level : float, default=0.95
+        ax : matplotlib Axes, optional
+        **fit_params
+            The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
+
+        Returns
+        -------
+        ProfileDisplay
+            A value at which the restricted fit fails is left blank.
+        """
+        check_choice("test", test, ["lr", "lm", "j", "ar", "k", "s"])
+        fit, level = rebind(estimator, X, y, fit_params), check_level(level)
+        statistic: Callable[[Array], float]
+        if test in ("ar", "k", "s"):
+            chosen, j = one_parameter(fit, parameter, test)
+            name, limit, statistic = (
+                chosen.name,
+                critical(level, chosen.df),
+                lambda x: chosen.at(x).statistic,
+            )
+        else:
+            profile = Profile(fit.require_convergence(), [parameter], test)
+            name, limit, (j,) = (
+                test.upper(),
+                critical(level, 1, fit.result.df_resid),
+                profile.positions,
+            )
+            statistic = lambda x: profile(x) if profile.solve(x)[0].converged else np.nan  # noqa: E731
+        around = fit.theta[j] + fit.result.cov.std_errors[j] * np.linspace(-5, 5, 81)
+        grid = around if values is None else np.asarray(values, dtype=float)
+        statistics = np.empty(len(grid))
+        for k in np.argsort(
+            np.abs(grid - fit.theta[j])
+        ):  # outward, so each fit starts from its neighbour
+            statistics[k] = statistic(grid[k : k + 1])
+        return cls(grid, statistics, limit, fit.result.names[j], name).plot(ax)
+
+    def _draw(self, ax: Any) -> None:
+        (line,) = ax.plot(self.values, self.statistics, label=self.test)
+        style = GUIDE | {"color": line.get_color()}
+        ax.axhline(self.critical_value, label=f"critical value {self.critical_value:.2f}", **style)
+        below = self.statistics <= self.critical_value
+        ax.fill_between(
+            self.values,
+            self.statistics,
+            self.critical_value,
+            below,
+            interpolate=True,
+            color=line.get_color(),
+            alpha=0.15,
+            linewidth=0,
+        )
+        ax.set(xlabel=literal(self.parameter), ylabel="Test statistic")
+        ax.set_ylim(0, min(ax.get_ylim()[1], 5 * self.critical_value))
+        ax.legend()
+
+
+@dataclass(eq=False)
+class RegionDisplay(Display):
+    """Joint confidence regions of two parameters, drawn together.
+
+    Parameters
+    ----------
+    regions : list of ConfidenceRegion
+
+    Examples
+    --------
+    >>> from skgmm.datasets import load_capm
+    >>> from skgmm.inference import mean_set
+    >>> from skgmm.report import RegionDisplay
+    >>> returns = load_capm()[["rfood", "rdur"]]
+    >>> RegionDisplay([mean_set(returns, test=t) for t in ("wald", "lr")]).plot().ax_.get_xlabel()
+    'rfood'
+    """
+
+    regions: list[ConfidenceRegion]
+
+    @classmethod
+    def from_estimator(
+        cls,
+        estimator: Any,
+        X: Any,
+        y: Any = None,
+        *,
+        parameters: Any,
+        tests: Any = ("wald", "lr"),
+        ax: Any = None,
+        **options: Any,
+    ) -> Self:
+        """Plot the regions of several tests.
+
+        Parameters
+        ----------
+        estimator : fitted estimator, Pipeline or search
+        X, y : the data of ``fit``
+        parameters : pair of str or int
+        tests : sequence of str, default=("wald", "lr")
+        ax : matplotlib Axes, optional
+        **options
+            For :func:`~skgmm.inference.profile_region`.
+
+        Returns
+        -------
+        RegionDisplay
+        """
+        regions = [
+            profile_region(estimator, X, y, parameters=parameters, test=test, **options)
+            for test in as_list(tests)
+        ]
+        return cls(regions).plot(ax)
+
+    def _draw(self, ax: Any) -> None:
+        for region in self.regions:
+            x, y = np.vstack([region.boundary, region.boundary[:1]]).T
+            (line,) = ax.plot(x, y, label=f"{region.test}, {100 * region.level:g}%")
+            ax.fill(x, y, color=line.get_color(), alpha=0.12, linewidth=0)
+        center = self.regions[0].center
+        ax.plot(*center, "k+", markersize=10, label="Estimate")
+        ax.set(xlabel=literal(center.index[0]), ylabel=literal(center.index[1]))
+        ax.legend()

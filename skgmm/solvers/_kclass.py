@@ -1,0 +1,42 @@
+"""k-class estimators, from any matrices that have the cross-products of the data."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._core.linalg import Array, invert_upper, null_directions
+
+
+def explained_ratios(explained: Array, unexplained: Array) -> tuple[Array, Array]:
+    """Return the stationary values of |explained v|^2 / |unexplained v|^2, ascending, and each v."""
+    stacked = np.vstack([explained, unexplained])
+    k = stacked.shape[1]
+    if null_directions(stacked, 1e-13).size:
+        return np.full(k, np.nan), np.full((k, k), np.nan)
+    q, r = np.linalg.qr(stacked)
+    vectors = np.linalg.svd(q[: len(explained)])[2][::-1].T
+    top, bottom = (np.sum((part @ vectors) ** 2, axis=0) for part in np.split(q, [len(explained)]))
+    return top / np.maximum(bottom, 1e-300), invert_upper(r) @ vectors
+
+
+def kclass(
+    regressors: Array, outcome: Array, instruments: Array, kappa: float
+) -> tuple[Array, Array]:
+    """Return the estimate and B with ``B @ B.T = inverse(X'(I - kappa M)X)``.
+
+    ``instruments`` must be orthonormal.
+    """
+    q, r = np.linalg.qr(regressors)
+    unexplained = q - instruments @ (instruments.T @ q)
+    explained = instruments.T @ q
+    values, vectors = np.linalg.eigh(
+        explained.T @ explained + (1 - kappa) * unexplained.T @ unexplained
+    )
+    if values[0] <= 1e-14:
+        raise ValueError(
+            f"X'(I - kappa M)X is not positive definite for kappa={kappa:.6g}: the instruments are "
+            "too weak for so large a kappa. Use a smaller one, or method='fuller'."
+        )
+    root = vectors / np.sqrt(values)
+    bread = invert_upper(r) @ root
+    return bread @ (root.T @ ((q - kappa * unexplained).T @ outcome)), bread
