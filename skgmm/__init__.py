@@ -1,4 +1,4 @@
-"""The generalized method of moments, generalized empirical likelihood and instrumental variables."""
+"""Generalized method of moments, generalized empirical likelihood and instrumental variables."""
 
 from .covariance import HACCovariance
 from .estimators import GELEstimator, GMMEstimator, IVRegressor

@@ -67,6 +67,7 @@ class Differences:
     def rough(self) -> bool:
         return bool(np.isfinite(self.wide).any())
 
+    @np.errstate(all="ignore")
     def derivative(
         self, theta: Array, j: int, reduce: Reducer = lambda rows: rows, precise: bool = True
     ) -> Array:
@@ -93,6 +94,7 @@ class Differences:
         first, second = (reduce(near) - middle) / step, (reduce(far) - middle) / other
         return (first * other - second * step) / (other - step)
 
+    @np.errstate(all="ignore")
     def probe(self, theta: Array) -> None:
         """Find the parameters in which the function is a step function."""
         if not self._probes_left:
@@ -100,12 +102,12 @@ class Differences:
         self._probes_left -= 1
         center = self.at(theta)
         for j in np.flatnonzero(np.isnan(self.wide) & (self.lower < self.upper)).tolist():
-            step, near, change = self._sized(theta, j, center, precise=True)
+            step, _, change = self._sized(theta, j, center, precise=True)
             settled = 1e-7 < change.max() < 1e-3
             if settled and change.all():
                 continue
             reach = 0.2 * self.scales[j] if settled else self._widened(theta, j, center, abs(step))
-            for side in (reach, -reach):
+            for side in (reach, -reach) if settled else (reach, -reach, 2 * reach, -2 * reach):
                 half = self._moved(theta, j, side / 2)[1] - center
                 full = self._moved(theta, j, side)[1] - center
                 # Some rows jump in the first half and then stay; others wait for the second.
@@ -153,6 +155,8 @@ class Differences:
                 return found
             if measured > scale and abs(step) < 0.9 * fraction * scale:
                 break  # the bounds allow no longer step
+            if not change.any() and abs(step) > 1e4 * max(size, 1.0):
+                break  # the parameter has no effect here
             scale = float(np.clip(measured, scale / 1e3, scale * 1e3))
         self.scales[j] = guess
         return found

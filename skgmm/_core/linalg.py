@@ -40,6 +40,11 @@ def unit_diagonal(matrix: Array) -> tuple[Array, Array]:
     return matrix / np.outer(scale, scale), scale
 
 
+def r_factor(matrix: Array) -> Array:
+    """Return the R of a QR decomposition."""
+    return np.asarray(np.linalg.qr(matrix, mode="r"))
+
+
 def invert_upper(triangle: Array) -> Array:
     """Invert an upper triangular matrix."""
     # Pivoting moves nothing in a triangle, so this is back substitution.

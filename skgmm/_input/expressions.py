@@ -89,8 +89,9 @@ class _Parser:
     def error(self, expected: str) -> ValueError:
         rest = self.text[self.at :]
         return ValueError(
-            f"Cannot read {self.text!r}: expected {expected} at {repr(rest) if rest else 'the end'}. "
-            f"The parameters are {listing(self.names)}; backticks quote a name."
+            f"Cannot read {self.text!r}: expected {expected} at "
+            f"{repr(rest) if rest else 'the end'}. The parameters are {listing(self.names)}; "
+            "backticks quote a name."
         )
 
     def skip_spaces(self) -> None:

@@ -12,7 +12,7 @@ from scipy import optimize, sparse
 from .._core.linalg import EPS, Array
 from ..solvers._region import Constraint, Region, linear_constraint
 from .expressions import parse
-from .options import listing, positions_of
+from .options import as_list, listing, positions_of
 
 
 def read_start(theta0: Any) -> tuple[list[str] | None, Array]:
@@ -40,11 +40,11 @@ def per_parameter(given: Any, names: list[str], default: Any, what: str) -> list
         for key, value in given.items():
             values[positions_of([key], names, "parameter")[0]] = value
         return values
-    if not np.iterable(given) or len(given := list(given)) != len(names):
+    if len(values := as_list(given)) != len(names):
         raise ValueError(
             f"{what} must have one entry for each of {listing(names)}, or be a dict by name."
         )
-    return given
+    return values
 
 
 def read_bounds(bounds: Any, names: list[str]) -> Region:

@@ -91,9 +91,9 @@ class Sample:
             if not _same_index(table.row_labels(), indexed[0].row_labels()):
                 first = indexed[0].what
                 raise ValueError(
-                    f"{first} and {table.what} have different pandas indexes, so their rows may not "
-                    f"belong together. Align them with {table.what}.loc[{first}.index], or pass "
-                    f"{table.what}.to_numpy() if the order is right."
+                    f"{first} and {table.what} have different pandas indexes, so their rows may "
+                    f"not belong together. Align them with {table.what}.loc[{first}.index], or "
+                    f"pass {table.what}.to_numpy() if the order is right."
                 )
         if "sample_weight" in tables and len(tables["sample_weight"].names) != 1:
             raise ValueError("sample_weight must hold one number per row.")

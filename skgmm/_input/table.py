@@ -21,7 +21,7 @@ from .._core.linalg import Array
 from .options import as_list, listing
 
 _NUMBER_AS_TEXT = re.compile(
-    r"\s*[-+(−]?[$€£]?\s*[\d.,' \xa0]*\d[\d.,]*([eE][-+]?\d+)?\s*[%)€-]?\s*"
+    r"\s*[-+(\u2212]?[$€£]?\s*[\d.,' \xa0]*\d[\d.,]*([eE][-+]?\d+)?\s*[%)€-]?\s*"
 )
 
 
@@ -67,7 +67,7 @@ class Table:
         if isinstance(data, pd.Series) and flat:
             data = data.to_frame(what if data.name is None else data.name)
         self.named = isinstance(data, pd.DataFrame)
-        self._data = data if self.named else self._as_matrix(data, flat)
+        self._data: Any = data if self.named else self._as_matrix(data, flat)
         n_rows, width = self._data.shape
         if self.named:
             self.labels = list(data.columns)
@@ -276,7 +276,7 @@ class Table:
         return None
 
     def numbers(self, name: str) -> Array:
-        """Return a column as real numbers, NaN where missing. It may be a view: never write to it."""
+        """Return a column as real numbers, NaN where missing. It may be a view: do not write."""
         if name not in self._numbers:
             if self._plain is None:
                 values = _as_numbers(self.series(name), f"Column {name!r} of {self.what}")

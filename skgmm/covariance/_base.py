@@ -108,9 +108,9 @@ class MomentCovariance(TransformerMixin, BaseEstimator):
                 scale = np.linalg.norm(basis * unit_diagonal(omega)[1][:, None], axis=0)
                 culprits = involved(np.linalg.solve(basis, error.direction), scale)
                 cause = (
-                    f"the moments {listing([names[k] for k in culprits])} are constant or collinear. "
-                    "Duplicate moments cause that, as does a dummy for a single observation or "
-                    "cluster. Leave one out."
+                    f"the moments {listing([names[k] for k in culprits])} are constant or "
+                    "collinear. Duplicate moments cause that, as does a dummy for a single "
+                    "observation or cluster. Leave one out."
                 )
             kind = "indefinite" if error.indefinite else "singular"
             message = f"The covariance of the moments is {kind}: {cause}"

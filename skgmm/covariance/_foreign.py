@@ -49,7 +49,8 @@ def as_covariance(covariance: Any) -> MomentCovariance:
     if isinstance(covariance, type) or not hasattr(covariance, "fit"):
         raise ValueError(
             "covariance must be an object such as RobustCovariance(), ClusterCovariance(), "
-            f"HACCovariance() or HomoskedasticCovariance(), from skgmm.covariance; got {covariance!r}."
+            "HACCovariance() or HomoskedasticCovariance(), from skgmm.covariance; got "
+            f"{covariance!r}."
         )
     return ForeignCovariance(clone(covariance, safe=False))
 

@@ -130,7 +130,8 @@ class HACCovariance(MomentCovariance):
         if automatic and timeline.shape[0] == 1 and self.bandwidth_ > timeline.shape[1]:
             self._warnings += (
                 f"The automatic bandwidth, {self.bandwidth_:.0f}, exceeds the {timeline.shape[1]} "
-                "periods: the moments look non-stationary. Difference the data, or fix a bandwidth.",
+                "periods: the moments look non-stationary. Difference the data, or fix a "
+                "bandwidth.",
             )
         self._panel = (timeline.shares_cells, timeline.shape[0], timeline.n_gaps)
         total = _long_run.weighted_sum(series, mean, kernel, self.bandwidth_)
@@ -148,8 +149,8 @@ class HACCovariance(MomentCovariance):
             weights = np.asarray(self.bandwidth_weights, dtype=float)
             if weights.shape != (problem.q,) or not (weights >= 0).all() or not weights.any():
                 raise ValueError(
-                    f"bandwidth_weights must be {problem.q} non-negative numbers, not all zero, for "
-                    f"the moments {problem.moment_names}; got {self.bandwidth_weights!r}."
+                    f"bandwidth_weights must be {problem.q} non-negative numbers, not all zero, "
+                    f"for the moments {problem.moment_names}; got {self.bandwidth_weights!r}."
                 )
         n, kernel = problem.layout.timeline.n_observed, kernel_of(self.kernel)
         with np.errstate(all="ignore"):

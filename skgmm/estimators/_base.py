@@ -104,8 +104,8 @@ class MomentEstimator(FittedMixin, BaseEstimator):
             holder = params.get(owner, getattr(self, owner, self))
             if nested and owner in examples and not hasattr(holder, "set_params"):
                 raise ValueError(
-                    f"Cannot set {key}, because {owner} is {holder!r}. Pass an object that has that "
-                    f"parameter, such as {examples[owner]}."
+                    f"Cannot set {key}, because {owner} is {holder!r}. Pass an object that has "
+                    f"that parameter, such as {examples[owner]}."
                 )
         return super().set_params(**params)
 

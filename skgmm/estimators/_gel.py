@@ -31,8 +31,8 @@ class GELEstimator(GeneralEstimator):
         "el" (empirical likelihood), "et" (exponential tilting), "eel" (Euclidean, which is the
         CUE), "reel" (Euclidean with non-negative probabilities), "hd" (Hellinger), "etel" or
         "ethd". Or a Cressie-Read power: -1 is EL, -1/2 HD, 0 ET and 1 EEL. Or a function
-        ``rho(v)`` that returns a tuple of three arrays: a concave rho and its first two derivatives,
-        both -1 at zero, with rho not finite outside its domain.
+        ``rho(v)`` that returns a tuple of three arrays: a concave rho and its first two
+        derivatives, both -1 at zero, with rho not finite outside its domain.
     covariance : object, optional
         With a :class:`HACCovariance`, the moments are smoothed by the window that corresponds to
         its kernel. With a :class:`~skgmm.covariance.ClusterCovariance`, they are summed by cluster.

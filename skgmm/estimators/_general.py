@@ -86,9 +86,7 @@ class GeneralEstimator(MomentEstimator):
         region = region.also(
             read_constraints(self.constraints, names, start, lambda: problem.scales(start))
         )
-        hint = start if self.theta0 is not None else None
-        if self.warm_start and previous is not None and previous.shape == start.shape:
-            hint = previous
+        warm = self.warm_start and previous is not None and previous.shape == start.shape
         if not callable(self.optimizer):
             check_choice(
                 "optimizer, unless a function,", str(self.optimizer).lower(), ["auto", *METHODS]
@@ -105,7 +103,7 @@ class GeneralEstimator(MomentEstimator):
             options=dict(self.optimizer_options or {}),
             n_jobs=self.n_jobs,
             verbose=check_integer("verbose", self.verbose, 0),
-            hint=hint,
+            hint=previous if warm else None,
         )
         return replace(
             task, region=region, settings=settings, starts=self._scattered(problem, region, start)

@@ -59,7 +59,7 @@ class IVRegressor(MomentEstimator):
     >>> from skgmm.datasets import load_mroz
     >>> data = load_mroz().dropna()
     >>> iv = IVRegressor(
-    ...     endogenous=["educ"], instruments=["motheduc", "fatheduc"], exogenous=["exper", "expersq"]
+    ...     endogenous="educ", instruments=["motheduc", "fatheduc"], exogenous=["exper", "expersq"]
     ... ).fit(data, data["lwage"])
     >>> print(f"{iv.params_['educ']:.4f} ({iv.std_errors_['educ']:.4f})")
     0.0614 (0.0332)

@@ -142,7 +142,8 @@ def _checked_covariance(
     if problem.n <= task.region.n_free + problem.n_absorbed or problem.fits_exactly(theta):
         warnings.append(
             "The model fits the data perfectly, so standard errors and tests are unavailable. "
-            "Check that y is not among the regressors, and that there are more rows than parameters."
+            "Check that y is not among the regressors, and that there are more rows than "
+            "parameters."
         )
         return withheld, []
     try:
@@ -165,7 +166,8 @@ def _convergence(estimate: Estimate) -> str:
         return "NO (see the notes)"
     if solution.n_iter <= 2 and not solution.distance:
         return "yes (closed form)"
-    return f"yes, in {solution.n_iter} iterations (remaining step {solution.distance:.0e} standard errors)"
+    remaining = f"remaining step {solution.distance:.0e} standard errors"
+    return f"yes, in {solution.n_iter} iterations ({remaining})"
 
 
 def _compare_starts(estimate: Estimate, cov: Sandwich, warnings: list[str]) -> str:
@@ -175,8 +177,8 @@ def _compare_starts(estimate: Estimate, cov: Sandwich, warnings: list[str]) -> s
     elsewhere = [r for r in rivals if r.converged and not any(r is other for other in agree)]
     if elsewhere and best.converged:
         warnings.append(
-            f"The starts disagree: {len(elsewhere)} of {len(rivals)} ended at other local minima, the "
-            f"lowest with criterion {min(r.value for r in elsewhere):.4g} against {best.value:.4g} "
-            "here. See starts_."
+            f"The starts disagree: {len(elsewhere)} of {len(rivals)} ended at other local minima, "
+            f"the lowest with criterion {min(r.value for r in elsewhere):.4g} against "
+            f"{best.value:.4g} here. See starts_."
         )
     return f"{len(agree)} of {len(rivals)} reached this estimate"

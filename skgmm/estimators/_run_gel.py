@@ -83,7 +83,8 @@ def run_gel(
         estimate.facts += [
             (
                 "Sum of p",
-                f"1 {probabilities.sum() - 1:+.0e}, smallest n p {np.min(probabilities / problem.layout.shares):.3g}",
+                f"1 {probabilities.sum() - 1:+.0e}, smallest n p "
+                f"{np.min(probabilities / problem.layout.shares):.3g}",
             ),
             ("Sum of p g", f"at most {balance:.0e} of a moment's size"),
         ]
@@ -129,6 +130,8 @@ def _searched(
     nonnegative: bool,
 ) -> Estimate:
     problem, label = criterion.problem, criterion.family.label
+    if np.isinf(criterion.value(starts[0])) and np.isfinite(criterion.value(task.starts[0])):
+        starts = task.starts  # GMM ended outside the convex hull, but the user's start is inside
     solution = minimize(criterion, starts, task.region, task.settings, label)
     theta, size, shares = solution.theta, criterion.factor * problem.n, problem.layout.shares
     inner, notes = criterion.inner(theta), []

@@ -50,7 +50,8 @@ def initial_root(problem: Problem, weight: Any) -> Array:
     values, vectors = np.linalg.eigh((correlation + correlation.T) / 2)
     if values[0] <= 1e-15 * values[-1]:
         raise ValueError(
-            "initial_weight must be positive definite. To give a moment no weight, use exclude_moments."
+            "initial_weight must be positive definite. To give a moment no weight, use "
+            "exclude_moments."
         )
     return (vectors * np.sqrt(values)).T * scale @ problem.basis.T
 

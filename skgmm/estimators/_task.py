@@ -82,8 +82,9 @@ class Task:
         problem, region = self.problem, self.region
         if self.df < 0:
             raise ValueError(
-                f"There are fewer moments ({problem.q}) than free parameters ({region.n_free}), so the "
-                "model is not identified. Add moments or instruments, or fix parameters with constraints."
+                f"There are fewer moments ({problem.q}) than free parameters ({region.n_free}), "
+                "so the model is not identified. Add moments or instruments, or fix parameters "
+                "with constraints."
             )
         if np.isnan(self.factor):
             raise ValueError("debiased=True takes more observations than parameters.")
@@ -93,8 +94,8 @@ class Task:
             and (lost := unidentified(problem, region, problem.start))
         ):
             raise ValueError(
-                f"The model is not identified: the moments say nothing about {listing(lost)}, or about "
-                "a combination of them. Add relevant instruments."
+                f"The model is not identified: the moments say nothing about {listing(lost)}, or "
+                "about a combination of them. Add relevant instruments."
             )
 
     def omega_of(self, problem: Problem, theta: Array, n_params: int) -> Array:

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._core.linalg import Array, Sandwich, invert_upper, pseudo_inverse
+from .._core.linalg import Array, Sandwich, invert_upper, pseudo_inverse, r_factor
 from .._core.problem import FixedRows
 from ..solvers._criteria import omega_slope
 from ..solvers._gmm import Step
@@ -60,7 +60,7 @@ def require_row_terms(task: Task) -> None:
 def error_axes(task: Task, theta: Array, whitened_jacobian: Array, n: float) -> Array:
     """Return free directions of theta, one standard error long and uncorrelated."""
     basis = task.region.basis(theta)
-    return basis @ invert_upper(np.linalg.qr(whitened_jacobian @ basis, mode="r")) / np.sqrt(n)
+    return basis @ invert_upper(r_factor(whitened_jacobian @ basis)) / np.sqrt(n)
 
 
 def differentiate(function: Callable[[Array], Array], point: Array, axes: Array) -> Array:

@@ -1,7 +1,8 @@
 """Tests, confidence sets and the bootstrap.
 
 Each function takes a fitted estimator, or a fitted Pipeline or search that ends in one. Those that
-need data take the X and y of ``fit``, and its ``Z``, ``sample_weight`` and ``clusters`` as keywords.
+need data take the X and y of ``fit``, and its ``Z``, ``sample_weight`` and ``clusters`` as
+keywords.
 """
 
 from .._core.results import HypothesisTest

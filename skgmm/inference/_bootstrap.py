@@ -185,7 +185,10 @@ def bootstrap(
     failures = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
     rows = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
     if failures:
-        message = f"{failures.total()} of {n_resamples} replicates failed, most often because: {failures.most_common(1)[0][0]}"
+        reason = failures.most_common(1)[0][0]
+        message = (
+            f"{failures.total()} of {n_resamples} replicates failed, most often with: {reason}"
+        )
         if len(rows) < 2:
             raise ValueError(message)
         warnings.warn(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -19,9 +20,11 @@ from ..solvers._minimize import Solution
 from ..solvers._region import EmptyRegionError
 from ._rebind import Rebound, rebind
 from ._restricted import Restricted, score_statistic
-from ._sets import ConfidenceRegion, ConfidenceSet, crossing
+from ._sets import ConfidenceRegion, ConfidenceSet, accepted, crossing
 
 FAR = 1e5  # standard errors from the estimate: a set that reaches so far counts as unbounded
+_STEPS = np.concatenate([np.geomspace(1.5, 100, 14), np.geomspace(300, FAR, 5)]).tolist()
+_NEVER = np.finfo(float).max  # a ceiling that only the edge of the criterion's domain passes
 
 
 def critical(level: float, df: int, df_resid: float = np.inf) -> float:
@@ -94,31 +97,56 @@ class Profile:
         solutions = [self.restricted.best, *(self.solve(point)[0] for point in points)]
         if failures := [solution.failure for solution in solutions if not solution.converged]:
             warnings.warn(
-                f"The set for {self.names} may be wrong: {len(failures)} of the fits that decide it "
-                f"did not converge. In the first, {failures[0]}.",
+                f"The set for {self.names} may be wrong: {len(failures)} of the fits that decide "
+                f"it did not converge. In the first, {failures[0]}.",
                 ConvergenceWarning,
                 stacklevel=4,
             )
 
+    def _walk(self, direction: Array, ceiling: float) -> list[float]:
+        """Step outward, each solve starting from the last, until the statistic passes a ceiling."""
+        reached = []
+        for t in _STEPS:
+            reached.append(t)
+            if self(self.center + t * direction) > ceiling:
+                break
+        return reached
+
+    def _excess(self, direction: Array, limit: float) -> Callable[[float], float]:
+        return lambda t: float(np.sqrt(self(self.center + t * direction)) - np.sqrt(limit))
+
     def edge(self, direction: Array, limit: float) -> Array:
-        """Walk from the estimate until the statistic passes the limit; infinite if it never does."""
-
-        def excess(t: float) -> float:
-            return float(np.sqrt(self(self.center + t * direction)) - np.sqrt(limit))
-
-        inner, outer = 0.0, np.sqrt(limit)
-        while excess(outer) <= 0:
-            if outer > FAR:
-                return np.where(direction == 0, self.center, np.copysign(np.inf, direction))
-            inner, outer = outer, outer * (1.5 if outer < 100 else 10)
-        point = self.center + crossing(excess, inner, outer, 1e-7) * direction
-        lower, upper = (
-            side[self.positions]
-            for side in (self.fit.task.region.lower, self.fit.task.region.upper)
+        """Return the first rejected point along a ray; NaN if there is none."""
+        excess, (inner, outer) = (
+            self._excess(direction, limit),
+            [0.0, *self._walk(direction, limit)][-2:],
         )
-        for bound in (lower, upper):
-            point = np.where(np.abs(point - bound) < 1e-6 * self.errors, bound, point)
-        return point
+        t = crossing(excess, inner, outer, 1e-7) if excess(outer) > 0 else np.nan
+        return self.center + t * direction
+
+    def intervals(self, limit: float) -> list[tuple[float, float]]:
+        """Return the values of a single parameter at which the statistic is within the limit."""
+        # LM and J statistics fall again far away for no good reason, so their sets end at the first
+        # rejection. A criterion that levels off may hide a distant piece.
+        ceiling = {"s": _NEVER, "lr": 10 * limit}.get(self.test, limit)
+        excess, sides = self._excess(self.errors, limit), (-1, 1)
+        walks = [self._walk(side * self.errors, ceiling) for side in sides]
+        if self.test == "lr" and any(
+            excess(s * w[-1]) <= 0 for s, w in zip(sides, walks, strict=True)
+        ):
+            walks = [self._walk(side * self.errors, _NEVER) for side in sides]  # it may wrap around
+        grid = np.concatenate([-np.flip(walks[0]), [0], walks[1]])
+        ends = np.ravel(accepted(grid, np.array([excess(t) for t in grid]), excess, 1e-7))
+        values = np.where(
+            np.abs(ends) == FAR, np.copysign(np.inf, ends), self.center + ends * self.errors
+        )
+        self.warn_if_unsure([np.array([value]) for value in values if np.isfinite(value)])
+        region = self.fit.task.region
+        for bound in (region.lower[self.positions], region.upper[self.positions]):
+            values = np.where(
+                np.isclose(values, bound, rtol=0, atol=1e-6 * self.errors), bound, values
+            )
+        return [(low, high) for low, high in values.reshape(-1, 2).tolist()]
 
 
 def profile_set(
@@ -131,10 +159,11 @@ def profile_set(
     level: float = 0.95,
     **fit_params: Any,
 ) -> ConfidenceSet:
-    """Return the interval around the estimate that an inverted test does not reject.
+    """Return the values of one parameter that an inverted test does not reject.
 
-    At each value the other parameters are estimated again. The search stops at the first
-    rejection on each side; :func:`weak_iv_set` also looks for distant pieces.
+    At each value the other parameters are estimated again. The LR set is followed outward until
+    the statistic is ten times its critical value, so it can be unbounded or in pieces; the others
+    end at the first rejection. Under weak identification, only :func:`weak_iv_set` keeps its level.
 
     Parameters
     ----------
@@ -169,9 +198,7 @@ def profile_set(
         Profile(fit, [parameter], test),
         critical(check_level(level), 1, fit.result.df_resid),
     )
-    low, high = (profile.edge(sign * profile.errors, limit) for sign in (-1, 1))
-    profile.warn_if_unsure([end for end in (low, high) if np.isfinite(end).all()])
-    return ConfidenceSet(profile.names[0], test.upper(), level, [(float(low[0]), float(high[0]))])
+    return ConfidenceSet(profile.names[0], test.upper(), level, profile.intervals(limit))
 
 
 def profile_region(

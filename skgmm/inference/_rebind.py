@@ -54,7 +54,8 @@ def rebind(fitted: Any, X: Any, y: Any, fit_params: dict[str, Any]) -> Rebound:
     estimator, steps = unwrap(fitted)
     if unknown := set(fit_params) - {"Z", "sample_weight", "clusters"}:
         raise TypeError(
-            f"Unexpected arguments {sorted(unknown)}; the data of fit are Z, sample_weight and clusters."
+            f"Unexpected arguments {sorted(unknown)}; the data of fit are Z, sample_weight and "
+            "clusters."
         )
     result = estimator._result
     # A cross-fitted step gives other columns in fit_transform than in transform.

@@ -42,15 +42,16 @@ class ReducedForm:
             whitener(self.cov[0, :, 0])
         except ValueError:
             raise ValueError(
-                f"The covariance of the {self.n_excluded} instruments' coefficients has no inverse: "
-                "there are too few clusters or rows, or the kernel is not positive definite."
+                f"The covariance of the {self.n_excluded} instruments' coefficients has no "
+                "inverse: there are too few clusters or rows, or the kernel is not positive "
+                "definite."
             ) from None
 
     def direction(self, values: Array) -> Array:
         return np.append(1.0, (self.center - values) / self.units)
 
     def _parts(self, b: Array) -> tuple[Array, Array, Array]:
-        """Return, per row of b, the moments, their variance and the variance's inverse times them."""
+        """Return, per row of b, the moments m, their variance V, and inverse(V) m."""
         moments, variance = (
             b @ self.slopes.T,
             np.einsum("na,aibj,nb->nij", b, self.cov, b, optimize=len(b) > 50),
@@ -85,20 +86,18 @@ class ReducedForm:
     def concentrated_ar(self, span: Array) -> float:
         """Return the smallest AR statistic of any b in the span of these columns."""
         vectors = span @ explained_ratios(self.slopes @ span, self.residuals @ span)[1]
-        best, others = (
-            (vectors / np.linalg.norm(vectors, axis=0)).T[0],
-            vectors[:, 1:] / np.linalg.norm(vectors[:, 1:], axis=0),
-        )
         if self.homoskedastic:
-            return float(self.ar(best[None])[0])
+            return float(self.ar(vectors.T[:1])[0])
 
         def objective(x: Array) -> tuple[float, Array]:
-            b = (best + others @ x)[None]
-            return self.ar(b)[0], self.gradient(b)[0] @ others
+            b = (vectors @ x)[None]
+            return self.ar(b)[0], self.gradient(b)[0] @ vectors
 
-        return float(
-            optimize.minimize(objective, np.zeros(others.shape[1]), jac=True, tol=1e-9).fun
-        )
+        # The homoskedastic minimum is one candidate. With weak instruments there are other basins.
+        k = vectors.shape[1]
+        starts = np.vstack([np.eye(k), np.random.default_rng(0).normal(size=(60 * k, k))])
+        best = starts[self.ar(starts @ vectors.T).argmin()]
+        return float(optimize.minimize(objective, best, jac=True, tol=1e-8).fun)
 
     def clr(self, b: Array) -> tuple[Array, Array]:
         """Return Moreira's (2003) statistic and its conditional p-value."""

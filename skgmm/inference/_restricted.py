@@ -24,7 +24,7 @@ class Restricted:
 
     @np.errstate(all="ignore")
     def under(self, equalities: list[Constraint], origin: Array | None = None) -> Solution:
-        """Return the restricted minimum; its value is infinite if the criterion is not defined there.
+        """Return the restricted minimum; its value is infinite if the criterion has none there.
 
         Where the jump from ``origin`` lands outside the criterion's domain, the equalities are
         moved into place in smaller steps.
@@ -56,7 +56,8 @@ class Restricted:
         if solution.value < self.best.value - 1e-3 and self.task.problem.wide_steps is None:
             warnings.warn(
                 f"A restricted fit has a lower criterion ({solution.value:.6g}) than the estimate "
-                f"({self.best.value:.6g}), which is therefore only a local minimum. Refit with n_init > 1.",
+                f"({self.best.value:.6g}), which is therefore only a local minimum. Refit with "
+                "n_init > 1.",
                 ConvergenceWarning,
                 stacklevel=4,
             )

@@ -11,7 +11,7 @@ from scipy import linalg
 from sklearn.exceptions import ConvergenceWarning
 
 from .._core.derived import Derived
-from .._core.linalg import invert_upper, null_directions, whitener
+from .._core.linalg import invert_upper, null_directions, r_factor, whitener
 from .._core.results import HypothesisTest, chi2_test, unavailable
 from .._input.options import positions_of
 from .._input.restrictions import read_hypothesis
@@ -217,8 +217,9 @@ def endogeneity_test(
     problem: Any = fit.task.problem
     if (equation := linear_equation(fit)) is None or not equation.endogenous:
         raise ValueError(
-            "endogeneity_test needs one linear equation with endogenous columns, and no constraints "
-            "or excluded moments. Otherwise, fit with the column as exogenous and use c_test."
+            "endogeneity_test needs one linear equation with endogenous columns, and no "
+            "constraints or excluded moments. Otherwise, fit with the column as exogenous and "
+            "use c_test."
         )
     names = [problem.names[j] for j in equation.endogenous]
     tested = (
@@ -232,7 +233,7 @@ def endogeneity_test(
             "is nothing to test. Test fewer columns."
         )
     residuals = np.column_stack([stage.outcome for stage in first_stages.equations])
-    residuals = residuals @ invert_upper(np.linalg.qr(compressed, mode="r"))
+    residuals = residuals @ invert_upper(r_factor(compressed))
     k = residuals.shape[1]
     control = replace(
         equation,

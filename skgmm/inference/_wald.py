@@ -145,8 +145,8 @@ def delta_method(estimator: Any, function: Any, *, level: float = 0.95) -> pd.Da
 def sensitivity_of(result: Result) -> Array:
     if not np.isfinite(result.sensitivity).all():
         raise ValueError(
-            "This needs an estimate that is a smooth function of the moments alone, which a k-class "
-            "estimate with a fixed kappa other than 1, or a failed fit, is not."
+            "This needs an estimate that is a smooth function of the moments alone, which a "
+            "k-class estimate with a fixed kappa other than 1, or a failed fit, is not."
         )
     return result.sensitivity
 

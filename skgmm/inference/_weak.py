@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy import special
 from .._core.linalg import Array
 from .._core.results import HypothesisTest, chi2_test
 from .._input.options import as_list, check_choice, check_level, positions_of
-from ._profile import FAR, Profile, critical
+from ._profile import Profile, critical
 from ._rebind import Rebound, rebind
 from ._reduced_form import ReducedForm
 from ._sets import ConfidenceSet, accepted, crossing
@@ -35,12 +36,13 @@ class _Linear:
         self.others = [k for k in range(1, len(form.positions) + 1) if k not in self.tested]
         if test == "clr" and (len(form.positions) > 1 or not form.homoskedastic):
             raise ValueError(
-                "The conditional LR test is for one endogenous column under HomoskedasticCovariance. "
-                "test='ar' and test='k' work with every covariance."
+                "The conditional LR test is for one endogenous column under "
+                "HomoskedasticCovariance. test='ar' and test='k' work with every covariance."
             )
         if test == "k" and self.others:
             raise ValueError(
-                "The K test is for all the endogenous coefficients at once. For a subset, use test='ar'."
+                "The K test is for all the endogenous coefficients at once. For a subset, use "
+                "test='ar'."
             )
         self.name = NAMES[test]
         self.df = form.n_excluded - len(self.others) if test == "ar" else len(positions)
@@ -95,7 +97,7 @@ class _Linear:
             # However narrow, a piece or a gap surrounds a stationary point of the AR statistic.
             turns = np.flatnonzero(np.diff(turning(grid) > 0))
             grid = np.union1d(
-                grid, [crossing(_scalar(turning), *grid[t : t + 2], 1e-15) for t in turns]
+                grid, [crossing(_scalar(turning), grid[t], grid[t + 1], 1e-15) for t in turns]
             )
         pieces = np.array(accepted(grid, excess(grid), _scalar(excess), 1e-14)).reshape(-1, 2)
         ends = np.where(
@@ -124,26 +126,7 @@ class _StockWright:
         return failed(name, self.df, solution) or test
 
     def intervals(self, level: float, error: float) -> list[tuple[float, float]]:
-        profile, limit = self.profile, critical(level, self.df)
-        (j,), region = profile.positions, profile.fit.task.region
-        lower, upper = region.lower[j], region.upper[j]
-        steps = np.concatenate(
-            [np.arange(0, 6, 0.5), np.geomspace(6, 100, 16), np.geomspace(200, FAR, 5)]
-        )
-        outward = profile.fit.theta[j] + error * np.concatenate([steps, -steps])
-        outward = np.clip(np.append(profile.center, outward), lower, upper)
-        for value in outward:  # in this order, each solve starts from its neighbour's
-            profile(value)
-        grid = np.unique(outward)
-        excesses = np.array([profile(value) - limit for value in grid])
-        pieces = accepted(
-            grid, excesses, lambda value: profile(np.array([value])) - limit, 1e-7 * error
-        )
-        ends = {grid[0]: lower, grid[-1]: upper}
-        profile.warn_if_unsure(
-            [np.array([end]) for piece in pieces for end in piece if end not in ends]
-        )
-        return [(float(ends.get(low, low)), float(ends.get(high, high))) for low, high in pieces]
+        return self.profile.intervals(critical(level, self.df))
 
 
 def robust_test(
@@ -160,8 +143,8 @@ def robust_test(
         return _Linear(ReducedForm(fit, equation), positions, test), positions
     if test in ("k", "clr"):
         raise ValueError(
-            f"test={test!r} is for the endogenous coefficients of one unconstrained linear equation. "
-            "Use test='s', Stock and Wright's test, which works for any model."
+            f"test={test!r} is for the endogenous coefficients of one unconstrained linear "
+            "equation. Use test='s', Stock and Wright's test, which works for any model."
         )
     return _StockWright(fit, positions), positions
 
@@ -177,7 +160,8 @@ def weak_iv_test(
     X, y : the data of ``fit``
     value : float, sequence or dict, default=0.0
         The values under the null: of the endogenous coefficients of a linear equation, or else of
-        all the parameters. A dict names a subset, and the others are concentrated out.
+        all the parameters, in the order of ``params_``. A dict names a subset, and the others are
+        concentrated out.
     test : {"ar", "k", "clr", "s"}, default="ar"
         Anderson-Rubin and Kleibergen's K work with every covariance. Moreira's conditional LR needs
         ``HomoskedasticCovariance`` and one endogenous column. "s" is Stock and Wright's test, which
@@ -204,13 +188,19 @@ def weak_iv_test(
     parameters = None
     if isinstance(value, Mapping | pd.Series):
         parameters, value = zip(*value.items(), strict=True)
-    chosen, positions = robust_test(rebind(estimator, X, y, fit_params), parameters, test)
+    fit = rebind(estimator, X, y, fit_params)
+    chosen, positions = robust_test(fit, parameters, test)
     values = np.array(as_list(value), dtype=float)
     if len(values) not in (1, len(positions)) or not np.isfinite(values).all():
         raise ValueError(
             f"value must be {len(positions)} finite number(s), or a dict by name; got {value!r}."
         )
-    return chosen.at(np.resize(values, len(positions)))
+    values = np.resize(values, len(positions))
+    found = chosen.at(values)
+    null = ", ".join(
+        f"{fit.result.names[j]} = {x:g}" for j, x in zip(positions, values, strict=True)
+    )
+    return replace(found, name=f"{found.name} of {null}")
 
 
 def weak_iv_set(

@@ -46,7 +46,7 @@ class FixedEffects:
         return sum(counts), max(sum(counts[: len(nested)]) - 1, 0)  # the constant always counts
 
     def sweep(self, columns: Array) -> list[Array]:
-        """Replace the rows of ``columns`` by their residuals; return the effects, factor by factor."""
+        """Replace the rows of ``columns`` by their residuals; return each factor's effects."""
         order = sorted(range(len(self.factors)), key=lambda k: -len(self.factors[k]))
         largest, *others = (self.factors[k] for k in order)
         totals = largest.sums(self.weights)[:, None]

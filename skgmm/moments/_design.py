@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from .._core.limits import check_allocation
-from .._core.linalg import EPS, Array, invert_upper, unit_diagonal
+from .._core.linalg import EPS, Array, invert_upper, r_factor, unit_diagonal
 
 _BLOCK = 2**16  # numbers per block: it stays in a core's cache while it is worked on
 
@@ -130,12 +130,12 @@ def _gram(design: Design) -> Array:
 def _triangle(design: Design) -> Array:
     root = np.zeros((design.width,) * 2)
     for block in design.weighted_blocks():
-        root = np.linalg.qr(np.vstack([block.T, root]), mode="r")
+        root = r_factor(np.vstack([block.T, root]))
     return root
 
 
 def _stacked_triangle(parts: list[Array]) -> Array:
-    return np.linalg.qr(np.vstack(parts), mode="r")
+    return r_factor(np.vstack(parts))
 
 
 def independent(matrix: Array, noise: Array) -> list[int]:
@@ -143,7 +143,7 @@ def independent(matrix: Array, noise: Array) -> list[int]:
     noise = 4 * noise + 1e-12 * np.linalg.norm(matrix, axis=0)
     kept, triangle = list(range(matrix.shape[1])), matrix
     while kept:
-        triangle = np.linalg.qr(triangle, mode="r")
+        triangle = r_factor(triangle)
         clear = np.abs(np.diag(triangle)) > noise[kept[: len(triangle)]]
         first = int(np.append(clear, False).argmin())
         # What is left of a column must exceed the noise of all the columns taken out of it.

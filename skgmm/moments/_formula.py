@@ -146,7 +146,7 @@ class FormulaRoles(Roles):
             raise ValueError(f"Cannot evaluate the formula {self._text!r}: {error}") from error
 
     def _check_factors(self, data: pd.DataFrame) -> None:
-        """Refuse, before expanding them, factors that are misread numbers or have too many levels."""
+        """Refuse factors that are misread numbers or have too many levels, before they expand."""
         for term in {term for spec in self.specs.values() for term in spec.formula}:
             width = 1
             for factor in term.factors:

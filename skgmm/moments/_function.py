@@ -161,10 +161,11 @@ class FunctionProblem(Problem):
         if wrong.any():
             k, j = np.argwhere(wrong)[0]
             raise ValueError(
-                f"jacobian does not match the numerical derivative in {wrong.sum()} of {wrong.size} "
-                f"entries. At theta={theta}, it gives {given[k, j]:.6g} for moment "
-                f"{self.moment_names[k]!r} in {self.names[j]!r}, against {numerical[k, j]:.6g}. It "
-                "must be the derivative of the mean of the moments. Correct it, or leave it out."
+                f"jacobian does not match the numerical derivative in {wrong.sum()} of "
+                f"{wrong.size} entries. At theta={theta}, it gives {given[k, j]:.6g} for moment "
+                f"{self.moment_names[k]!r} in {self.names[j]!r}, against {numerical[k, j]:.6g}. "
+                "It must be the derivative of the mean of the moments. Correct it, or leave it "
+                "out."
             )
 
 
@@ -211,7 +212,8 @@ class FunctionModel(MomentModel):
 
     def _check_rows(self, sample: Sample, n_rows: int, q: int, fit: bool) -> None:
         n = len(sample)
-        if n_rows > n or (fit and n_rows < 2) or (n_rows < q and q > n / 2) or not n_rows * q:
+        averaged = n_rows < n / 2 and (n_rows <= q or (q == 1 and n_rows <= 30))
+        if n_rows > n or not n_rows * q or (fit and (averaged or n_rows < 2 or q >= n)):
             raise ValueError(
                 f"The moment function returned {n_rows} row(s) and {q} column(s) for {n} "
                 "observations. Return one row per observation and one column per moment: do not "

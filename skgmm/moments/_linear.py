@@ -161,8 +161,8 @@ class LinearModel(MomentModel):
             prediction += np.where(codes[:, None] < 0, 0, self.effects_[k][codes])
             if unseen := np.count_nonzero(codes < 0):
                 warnings.warn(
-                    f"{unseen} rows have a level of {ref.name!r} that fit did not see. They get the "
-                    "average effect.",
+                    f"{unseen} rows have a level of {ref.name!r} that fit did not see. They get "
+                    "the average effect.",
                     stacklevel=4,
                 )
         return on_all_rows(prediction if len(slopes) > 1 else prediction[:, 0], kept, sample)

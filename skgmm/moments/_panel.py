@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from .._core.limits import check_allocation, check_width
-from .._core.linalg import EPS, Array
+from .._core.linalg import EPS, Array, r_factor
 from .._input.options import as_list, check_flag, check_integer, listing
 from .._input.sample import Ref, Sample, refs
 from ..covariance import RobustCovariance
@@ -110,7 +110,7 @@ class DynamicPanel(MomentModel):
     def _resolve(self, sample: Sample) -> None:
         for flag in ("collapse", "system", "time_effects", "fit_intercept"):
             check_flag(flag, getattr(self, flag))
-        if np.shape(self.instrument_lags) != (2,):
+        if len(as_list(self.instrument_lags)) != 2:
             raise ValueError(
                 "instrument_lags must be a pair (first, last), such as (2, 4) or (2, None)."
             )
@@ -197,7 +197,7 @@ class DynamicPanel(MomentModel):
         instruments = list(self._instruments(grid, deterministic))
         x = np.where(valid, [equations(values) for values in regressors.values()], 0)
         z, labels = stack(instruments, valid), [instrument.name for instrument in instruments]
-        kept = valid.any(axis=(1, 2))
+        kept = np.asarray(valid.any(axis=(1, 2)))
         if fit:
             self._prune(x, z, list(regressors), labels, sample)
             self._report(kept, sample)
@@ -261,7 +261,7 @@ class DynamicPanel(MomentModel):
         self, x: Array, z: sparse.csc_array, names: list[str], labels: list[str], sample: Sample
     ) -> None:
         """Choose the regressors and instruments that are not redundant."""
-        root = np.linalg.qr(x.reshape(len(x), -1).T, mode="r")
+        root = r_factor(x.reshape(len(x), -1).T)
         self.kept_regressors_ = independent(root, 1e3 * EPS * np.linalg.norm(root, axis=0))
         self.names_ = [names[j] for j in self.kept_regressors_]
         # An instrument that no equation has data for never existed, so its loss is no news.
@@ -295,8 +295,8 @@ class DynamicPanel(MomentModel):
     def _predict(self, theta: Array, sample: Sample) -> Array:
         if self.outcome is None:
             raise ValueError(
-                "A dynamic panel predicts from the past of y, and predict sees X alone. Keep y as a "
-                "column of X, and name it with DynamicPanel(outcome=...)."
+                "A dynamic panel predicts from the past of y, and predict sees X alone. Keep y "
+                "as a column of X, and name it with DynamicPanel(outcome=...)."
             )
         grid = self._grid(
             sample, [ref for ref, _, role in self.terms_ if role != "instruments"], False

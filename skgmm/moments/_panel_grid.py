@@ -79,7 +79,8 @@ class Grid:
         def collapse(values: Array, what: str) -> Array:
             if not grouping.is_constant(values):
                 raise ValueError(
-                    f"A dynamic panel has one row of moments per entity, so {what} must be constant within each entity."
+                    f"A dynamic panel has one row of moments per entity, so {what} must be "
+                    "constant within each entity."
                 )
             return grouping.representatives(values)[kept]
 

@@ -139,8 +139,9 @@ class PanelProblem(Problem):
         notes = []
         if tests[1].pvalue < 0.05:
             notes.append(
-                "The AR(2) test rejects at 5%: the errors look serially correlated, which makes the "
-                "second lag an invalid instrument. Add lags of y, or start instrument_lags later."
+                "The AR(2) test rejects at 5%: the errors look serially correlated, which makes "
+                "the second lag an invalid instrument. Add lags of y, or start instrument_lags "
+                "later."
             )
         return Diagnostics(None, tests, [("Equations", used)], notes)
 

@@ -209,7 +209,7 @@ def bind_partitioned(
         sample.notes.append(
             f"Dropped {given_rows - n_rows} of {given_rows} rows for missing values or zero weight."
         )
-    model.shifts_ = sum(s["shifts"] * s["rows"] for s in surveys) / n_rows
+    model.shifts_ = np.average([s["shifts"] for s in surveys], 0, [s["rows"] for s in surveys])
     precisions = np.max([s["precisions"] for s in surveys], axis=0)
     frequency = sample.frequency and "sample_weight" in sample.tables
     design = _PartitionedDesign(

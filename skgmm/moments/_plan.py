@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._core.limits import check_width
-from .._core.linalg import Array, column_norms, invert_upper, involved
+from .._core.linalg import Array, column_norms, invert_upper, involved, r_factor
 from .._input.options import listing
 from .._input.sample import Ref
 from ._design import Design, independent
@@ -42,7 +42,7 @@ def orthonormal(design: Design, positions: list[int]) -> tuple[Array, Array]:
     columns, back = _spanning(design, positions), np.eye(len(positions))
     if positions[:1] == [0]:
         back = design.origin[np.ix_(positions, positions)]
-    triangle = np.linalg.qr(design.root @ columns, mode="r")
+    triangle = r_factor(design.root @ columns)
     triangle *= np.sign(np.diag(triangle))[:, None]
     return columns @ invert_upper(triangle), triangle @ back
 
@@ -53,7 +53,7 @@ def _spanning(design: Design, positions: list[int]) -> Array:
 
 
 class Planner:
-    """Plans equations on a design whose columns are ``columns`` and have errors of size ``noise``."""
+    """Plans equations on a design of these ``columns``, whose errors have the size ``noise``."""
 
     def __init__(
         self, design: Design, columns: list[Ref], noise: Array, warnings: list[str]
@@ -139,9 +139,9 @@ class Planner:
         if len(excluded) < len(endogenous):
             raise ValueError(
                 f"The model is not identified: the {len(endogenous)} endogenous columns "
-                f"{listing([ref.name for ref in endogenous])}{label} need at least as many excluded "
-                f"instruments, and have {len(excluded)}. Add to instruments=[...], or pass Z. "
-                + " ".join(self.warnings)
+                f"{listing([ref.name for ref in endogenous])}{label} need at least as many "
+                f"excluded instruments, and have {len(excluded)}. Add to instruments=[...], or "
+                "pass Z. " + " ".join(self.warnings)
             )
         coefficients, basis = orthonormal(self.design, self.positions(exogenous + excluded))
         if endogenous:
@@ -161,7 +161,8 @@ class Planner:
             lost = [endogenous[j].name for j in involved(direction, column_norms(triangle[k:, k:]))]
             raise ValueError(
                 f"The model is not identified: given the exogenous columns, the instruments are "
-                f"unrelated to {listing(lost)}, or to a combination of them. Add relevant instruments."
+                f"unrelated to {listing(lost)}, or to a combination of them. Add relevant "
+                "instruments."
             )
 
 

@@ -75,8 +75,8 @@ class LinearSystem(LinearModel):
             )
             if roles.outcomes and (y is None or outcome not in y.names):
                 raise ValueError(
-                    f"The equation {name!r} has no outcome. Pass a y with a column of that name, or "
-                    "write the equation as a formula with a left side."
+                    f"The equation {name!r} has no outcome. Pass a y with a column of that name, "
+                    "or write the equation as a formula with a left side."
                 )
             found.append(roles)
         return found, labels

@@ -11,6 +11,7 @@ from joblib import Parallel, delayed
 from sklearn.base import clone
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GroupKFold, KFold, check_cv
+from sklearn.utils import Tags
 
 from .._core.linalg import Array
 from .._input.fitted import forget, record_columns
@@ -117,6 +118,12 @@ class LearnedInstruments(ColumnAppender):
         self.random_state = random_state
         self.n_jobs = n_jobs
 
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        # The one tag that tells scikit-learn that fit_transform is not fit and then transform.
+        tags.non_deterministic = True
+        return tags
+
     def _new_names(self, sources: list[str]) -> list[str]:
         return [f"{name}_instrument" for name in sources]
 
@@ -124,6 +131,7 @@ class LearnedInstruments(ColumnAppender):
         self._sources, self._controls = (
             table.select(getattr(self, r), r) for r in ("endogenous", "exogenous")
         )
+        table.matrix(self._sources)  # refuses what is no number
         taken = self._sources + self._controls + table.select(self.groups, "groups")
         self._instruments = [name for name in table.names if name not in taken]
         if self.instruments is not None:
@@ -151,7 +159,7 @@ class LearnedInstruments(ColumnAppender):
         regressor = LinearRegression() if self.regressor is None else self.regressor
         fitted = Parallel(self.n_jobs)(
             delayed(_FirstStage.fit)(regressor, z[rows], w[rows], column[rows])
-            for rows in [slice(None), *(train for train, _ in folds)]
+            for rows in [np.arange(len(table)), *(train for train, _ in folds)]
             for column in x.T
         )
         k, learned = x.shape[1], np.empty(x.shape)
@@ -222,7 +230,7 @@ class LearnedInstruments(ColumnAppender):
         array or data frame
         """
         table = self._read(X)
-        z, w = self._matrices(table, self._instruments, self._controls)
+        z, w, _ = self._matrices(table, self._instruments, self._controls, self._sources)
         return self._appended(
             table, np.column_stack([stage.predict(z, w) for stage in self._stages])
         )

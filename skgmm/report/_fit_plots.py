@@ -114,7 +114,8 @@ class ProbabilityDisplay(Display):
     >>> from skgmm.moments import LinearIV
     >>> from skgmm.report import ProbabilityDisplay
     >>> el = GELEstimator(LinearIV(endogenous="x", instruments=["z0", "z1", "z2"]))
-    >>> ProbabilityDisplay.from_estimator(el.fit(*make_linear_iv(random_state=0))).probabilities.shape
+    >>> el = el.fit(*make_linear_iv(random_state=0))
+    >>> ProbabilityDisplay.from_estimator(el).probabilities.shape
     (500,)
     """
 
@@ -161,7 +162,8 @@ class CoefficientDisplay(Display):
     >>> from skgmm.datasets import load_mroz
     >>> from skgmm.report import CoefficientDisplay
     >>> formulas = {"OLS": "lwage ~ educ", "IV": "lwage ~ [educ ~ fatheduc]"}
-    >>> fits = {name: IVRegressor(formula=f).fit(load_mroz().dropna()) for name, f in formulas.items()}
+    >>> data = load_mroz().dropna()
+    >>> fits = {name: IVRegressor(formula=f).fit(data) for name, f in formulas.items()}
     >>> list(CoefficientDisplay.from_estimator(fits, parameters=["educ"]).tables)
     ['OLS', 'IV']
     """

@@ -18,7 +18,7 @@ _LATEX = str.maketrans(
 
 
 def number(value: float, digits: int = 4) -> str:
-    """Format with ``digits`` decimals, or as many significant digits if that would hide the value."""
+    """Format with ``digits`` decimals, or with more where those would hide the value."""
     if np.isnan(value):
         return "n/a"
     size = abs(value)
@@ -65,7 +65,8 @@ class Block:
         def line(row: list[str], tag: str, extra: str = "") -> str:
             styles = ["left", *["right" if self.header else "left"] * (len(row) - 1)]
             cells = (
-                f'<{kind} style="text-align:{side};padding:.1em .7em{extra}">{html.escape(cell)}</{kind}>'
+                f'<{kind} style="text-align:{side};padding:.1em .7em{extra}">'
+                f"{html.escape(cell)}</{kind}>"
                 for cell, side, kind in zip(
                     row, styles, ["th", *[tag] * (len(row) - 1)], strict=True
                 )
@@ -81,7 +82,8 @@ class Block:
             line(row, "td", ";border-top:1px solid" * (k == self.rule_before))
             for k, row in enumerate(self.rows)
         )
-        return f'<table style="border-collapse:collapse;margin:.6em 0">{head}<tbody>{body}</tbody></table>'
+        style = "border-collapse:collapse;margin:.6em 0"
+        return f'<table style="{style}">{head}<tbody>{body}</tbody></table>'
 
     def latex(self) -> str:
         def line(row: list[str]) -> str:

@@ -34,8 +34,8 @@ class Summary:
     --------
     >>> from skgmm import IVRegressor
     >>> from skgmm.datasets import load_mroz
-    >>> summary = IVRegressor(formula="lwage ~ [educ ~ fatheduc]").fit(load_mroz().dropna()).summary()
-    >>> summary.to_frame().columns.tolist()
+    >>> iv = IVRegressor(formula="lwage ~ [educ ~ fatheduc]").fit(load_mroz().dropna())
+    >>> iv.summary().to_frame().columns.tolist()
     ['estimate', 'std_error', 'statistic', 'pvalue', 'lower', 'upper']
     """
 

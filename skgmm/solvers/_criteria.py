@@ -135,7 +135,7 @@ def omega_slope(
 ) -> Array:
     """Return the q x p derivative of ``omega(theta) @ vector`` by central differences."""
     wide = problem.wide_steps
-    steps = 1e-5 * problem.scales(theta)
+    steps = 1e-4 * problem.scales(theta)
     if wide is not None:
         steps = np.fmax(steps, wide)
     columns = []

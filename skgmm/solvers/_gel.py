@@ -31,6 +31,7 @@ class Likelihood(Criterion):
 
         return self._inner.get(theta, solve)
 
+    @np.errstate(all="ignore")
     def value(self, theta: Array) -> float:
         if not np.isfinite(self.problem.mean(theta)).all():
             return np.inf

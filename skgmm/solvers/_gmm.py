@@ -15,6 +15,8 @@ from ._criteria import FixedWeight
 from ._minimize import Settings, Solution, minimize
 from ._region import Region
 
+_PATIENCE = 50  # iterations that a direct search gets before a detour is tried
+
 
 class Step(NamedTuple):
     """A minimum, and the root of the weight that it minimises."""
@@ -28,16 +30,39 @@ def first_step(
 ) -> Step:
     """Minimise under a weight that need not suit the units of the moments."""
     criterion = FixedWeight(problem, root, efficient=False)
-    solution = minimize(criterion, starts, region, settings, "first step")
-    if solution.converged or settings.optimizer != "auto" or settings.max_iter < 50:
-        return Step(solution, root)
-    # Under such a weight the large moments wall the search in. Equal footing finds a better start.
+    if settings.optimizer != "auto" or settings.max_iter <= _PATIENCE:
+        return Step(minimize(criterion, starts, region, settings, "first step"), root)
+    brief = minimize(criterion, starts, region, replace(settings, max_iter=_PATIENCE), "first step")
+    if brief.converged:
+        return Step(brief, root)
+    settings = replace(settings, hint=None)
+    detour = _along_weights(problem, root, starts, region, replace(settings, max_iter=_PATIENCE))
+    solution = minimize(criterion, [detour], region, settings, "first step, by a detour")
+    if not solution.converged or solution.value > brief.value * (1 + 1e-6):
+        resumed = minimize(criterion, [brief.theta], region, settings, "first step, resumed")
+        solution = min(solution, resumed, key=lambda found: found.value)
+    return Step(replace(solution, n_iter=solution.n_iter + brief.n_iter, rivals=brief.rivals), root)
+
+
+def _along_weights(
+    problem: Problem, root: Array, starts: Sequence[Array], region: Region, settings: Settings
+) -> Array:
+    """Follow the minimum from a balanced weight towards the given one.
+
+    Moments in large units make a narrow, curved valley that a search can only creep along. Here its
+    walls are raised by stages, around a point that is already near the bottom.
+    """
     balanced = FixedWeight(problem, balanced_root(problem, region.clip(starts[0])), efficient=False)
-    detour = minimize(balanced, starts, region, settings).theta
-    again = minimize(criterion, [detour], region, replace(settings, hint=None), "first step again")
-    if again.converged and again.value <= solution.value * (1 + 1e-6):
-        solution = replace(again, n_iter=again.n_iter + solution.n_iter, rivals=solution.rivals)
-    return Step(solution, root)
+    theta = minimize(balanced, starts, region, settings).theta
+    axes, sizes, _ = np.linalg.svd(root @ np.linalg.inv(balanced_root(problem, theta)))
+    cap = max(sizes[-1], 1e-15 * sizes[0])
+    while cap < sizes[0]:
+        capped = (axes * (cap / np.maximum(sizes, cap))).T @ root
+        theta = minimize(
+            FixedWeight(problem, capped, efficient=False), [theta], region, settings
+        ).theta
+        cap *= 10
+    return theta
 
 
 def second_step(

@@ -8,7 +8,7 @@ from .._core.linalg import Array, invert_upper, null_directions
 
 
 def explained_ratios(explained: Array, unexplained: Array) -> tuple[Array, Array]:
-    """Return the stationary values of |explained v|^2 / |unexplained v|^2, ascending, and each v."""
+    """Return the stationary values of |explained v|^2 / |unexplained v|^2, rising, and each v."""
     stacked = np.vstack([explained, unexplained])
     k = stacked.shape[1]
     if null_directions(stacked, 1e-13).size:

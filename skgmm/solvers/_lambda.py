@@ -88,7 +88,7 @@ def multipliers(
         lam, v = guess, trial
     values, slopes, curvatures = family.rho(v)
     value, failure = shares @ values, "the search for lambda did not converge"
-    for n_iter in range(1, 201):  # noqa: B007
+    for n_iter in range(1, 201):
         if not family.signed and v.max() <= 0 and v.min() < 0:
             failure = OUTSIDE_HULL  # lambda separates every row from zero
             break

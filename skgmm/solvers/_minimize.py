@@ -187,7 +187,8 @@ def _descend(search: Search, here: Check, settings: Settings) -> Check:
         return here
     # The user's limit on iterations must not be multiplied by restarts.
     for _ in range(20 if automatic else 1 if callable(optimizer) or settings.options else 3):
-        before, here = here, improved(run(here))
+        before, here = here, search.bisected(here) if rough else here
+        here = improved(run(here))
         if automatic and not rough:
             here = _polish(search, here)
         progress = before.value - here.value > 1e-6 * before.value

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from .._core.linalg import Array, column_norms, invert_upper
+from .._core.linalg import Array, column_norms, invert_upper, r_factor
 from ._check import Check, check
 from ._criteria import Criterion
 from ._region import Constraint, Region, tangent
@@ -70,7 +70,7 @@ class Chart:
     def whitened(cls, region: Region, theta: Array, slope: Array) -> Chart:
         """Make ``|slope @ step|^2`` equal to ``|x|^2 / 2``, so that the Hessian is the identity."""
         basis = tangent([c for c in region.equalities if c.linear], theta).basis
-        axes = basis @ invert_upper(np.linalg.qr(slope @ basis, mode="r")) / np.sqrt(2)
+        axes = basis @ invert_upper(r_factor(slope @ basis)) / np.sqrt(2)
         constraints = region.inequalities + [c for c in region.equalities if not c.linear]
         infinite = np.full(axes.shape[1], np.inf)
         return cls(region, theta, axes, -infinite, infinite, constraints)
@@ -131,6 +131,23 @@ class Search:
         if self.criterion.least_squares and not chart.constraints:
             return self._least_squares(start, chart)
         return self.named(start, "slsqp", {"maxiter": min(self.budget, 100), "ftol": self.tol**2})
+
+    def bisected(self, start: Check) -> Check:
+        """Go along the Gauss-Newton step to where the residual turns: plateaus blind a simplex."""
+        criterion, moved = self.criterion, start.local.slope @ start.step
+
+        def point(length: float) -> Array:
+            return self.region.clip(start.theta + length * start.step)
+
+        def turn(length: float) -> float:
+            return float(np.nan_to_num(criterion.residual(point(length)) @ moved, nan=1.0))
+
+        if not (criterion.least_squares and self.region.linear and turn(0) < 0):
+            return start
+        theta = point(optimize.bisect(turn, 0, 1, xtol=1e-6) if turn(1) > 0 else 1)
+        return (
+            check(criterion, self.region, theta) if criterion.value(theta) < start.value else start
+        )
 
     def simplex(self, start: Check) -> Array:
         """Search without derivatives: for steps, saddles and ledges."""

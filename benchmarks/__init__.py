@@ -1,0 +1,1 @@
+"""Measurements and simulation studies. Each module writes its table into doc/tables."""
