@@ -22,6 +22,7 @@ doc: $(VENV)/.has-doc
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.speed
+	$(BIN)/python -m benchmarks.out_of_core
 
 studies: $(VENV)/.has-bench
 	for study in starts size selection learned imbens; do \

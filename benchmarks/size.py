@@ -6,7 +6,7 @@ from benchmarks.common import publish, replicate, replications
 from tests.simulations import DESIGNS
 
 if __name__ == "__main__":
-    count, rows = replications(2000), []
+    count, rows = replications(1000), []
     for design, simulate in DESIGNS.items():
         runs = count // 2 if design.startswith(("bootstrap", "means")) else count
         rates = pd.DataFrame(replicate(simulate, range(runs), design)).mean()

@@ -133,7 +133,7 @@ def iv_pyfixest(n: int, absorb: bool = False) -> Call:
 
 def el(n: int) -> Call:
     data, roles = linear_data(n, 2, 2, 7)
-    estimator = GELEstimator(LinearIV(**roles), implied_weights=True)
+    estimator = GELEstimator(LinearIV(**roles))
     return lambda: numbers(estimator.fit(data, data["y"]))
 
 
@@ -143,7 +143,9 @@ g <- y ~ w0 + w1 + x0 + x1
 h <- ~ w0 + w1 + z0 + z1 + z2 + z3 + z4 + z5 + z6
 run <- function() {
   fit <- gel(g, h, data = d, type = "EL", optlam = "Wu", optfct = "nlminb")
-  rbind(coef(fit), sqrt(diag(vcov(fit))))
+  vcov(fit)  # timed, but weighted by the implied probabilities; the plain errors are compared
+  G <- crossprod(model.matrix(h, d), model.matrix(g, d))
+  rbind(coef(fit), sqrt(diag(solve(crossprod(G, solve(crossprod(fit$gt), G))))))
 }
 """
 

@@ -16,6 +16,13 @@ class LastResult(Generic[T]):
     def __init__(self) -> None:
         self._entry: tuple[bytes, T] | None = None
 
+    @property
+    def used(self) -> bool:
+        return self._entry is not None
+
+    def put(self, theta: Array, result: T) -> None:
+        self._entry = (theta.tobytes(), result)
+
     def holds(self, theta: Array) -> bool:
         return self._entry is not None and self._entry[0] == theta.tobytes()
 

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .cache import LastResult
-from .linalg import EPS, Array
+from .linalg import EPS, Array, all_finite
 
 Reducer = Callable[[Array], Array]
 
@@ -16,14 +16,18 @@ def _rms(rows: Array) -> Array:
     return np.sqrt(np.einsum("ij,ij->j", rows, rows) / len(rows))
 
 
-def _relative_change(moved: Array, center: Array) -> Array:
-    """Return each column's change relative to its size, from a subsample if that shows any."""
-    for stride in dict.fromkeys((1 + len(center) // 2048 | 1, 1)):
-        size = _rms(center[::stride])
-        change = _rms(moved[::stride] - center[::stride]) / np.where(size > 0, size, np.inf)
-        if change.any():
-            break
-    return change
+def _relative_change(center: Array, *terms: tuple[Array, float]) -> Array:
+    """Return the size of a weighted sum of changes from ``center``, relative to each column's own.
+
+    A subsample serves, if the first change shows in it.
+    """
+    stride = 1 + len(center) // 1024 | 1
+    if stride > 1 and np.array_equal(terms[0][0][::stride], center[::stride]):
+        stride = 1
+    center = np.ascontiguousarray(center[::stride])
+    total = np.sum([weight * (rows[::stride] - center) for rows, weight in terms], axis=0)
+    size = _rms(center)
+    return _rms(total) / np.where(size > 0, size, np.inf)
 
 
 class Differences:
@@ -44,6 +48,7 @@ class Differences:
     def __init__(self, function: Reducer, p: int) -> None:
         self.function = function
         self.scales = np.full(p, np.nan)
+        self._straight = np.full(p, np.inf)  # how far the function is nearly linear
         self._center: LastResult[Array] = LastResult()
         self.configure(np.full(p, -np.inf), np.full(p, np.inf), np.full(p, np.nan))
 
@@ -57,11 +62,11 @@ class Differences:
         return self._center.get(theta, lambda: self.function(theta))
 
     def scales_at(self, theta: Array) -> Array:
-        """Return the latest scales, measuring at theta those that are not known yet."""
+        """Return the latest scales, cut to where the function stays linear."""
         for j in np.flatnonzero(np.isnan(self.scales)).tolist():
             self.scales[j] = abs(theta[j]) or 1.0
-            self.derivative(theta, j, lambda rows: rows[0], precise=False)
-        return self.scales.copy()
+            self.derivative(theta, j, lambda rows: rows[0])
+        return np.minimum(self.scales, self._straight)
 
     @property
     def rough(self) -> bool:
@@ -85,10 +90,18 @@ class Differences:
             return (reduce(near) - reduce(center)) / step
         other, far = self._third_point(theta, j, step)
         # A parameter with little effect has a long scale, over which the function may bend.
-        bend = _relative_change(far, center) if other * step < 0 else change
-        if (excess := np.abs(bend - change).max() / change.max() / 1e-4) > 1:
-            step, near = self._moved(theta, j, step / min(excess, 1e3))
+        for shrinks_left in (3, 2, 1, 0):
+            size = change.max()
+            bend = _relative_change(center, (far, step / other), (near, -1)).max() / size
+            factor = min(bend / 1e-4, size / 1e-11, 1e3)
+            if not (shrinks_left and factor > 3):
+                break
+            step, near = self._moved(theta, j, step / factor)
             other, far = self._third_point(theta, j, step)
+            if not (change := _relative_change(center, (near, 1))).any():
+                return np.zeros_like(reduce(center))
+        # At a turning point the bend is total at any step, and says nothing of the reach.
+        self._straight[j] = 2 * abs(step) / bend if 0 < bend < 1 else np.inf
         # The slope at the centre of the parabola through three points.
         middle = reduce(center)
         first, second = (reduce(near) - middle) / step, (reduce(far) - middle) / other
@@ -129,7 +142,7 @@ class Differences:
     def _third_point(self, theta: Array, j: int, step: float) -> tuple[float, Array]:
         if self.lower[j] <= theta[j] - step <= self.upper[j]:
             other, far = self._moved(theta, j, -step)
-            if np.isfinite(far.sum()):
+            if all_finite(far):
                 return other, far
         return self._moved(theta, j, step / 2)
 
@@ -144,8 +157,8 @@ class Differences:
         for _ in range(12):
             fraction = (EPS * max(1.0, size / scale)) ** (1 / 3 if precise else 1 / 2)
             step, near = self._moved(theta, j, side * fraction * scale)
-            change = _relative_change(near, center)
-            if not np.isfinite(change.sum() + near.sum()):
+            change = _relative_change(center, (near, 1))
+            if not (all_finite(change) and all_finite(near)):
                 scale, side = max(scale / (1e3 if side < 0 else 1), floor), -side
                 continue
             found = (step, near, change)

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg
+from scipy.linalg import blas, lapack
 
 Array: TypeAlias = NDArray[Any]
 
@@ -35,20 +36,53 @@ def column_norms(matrix: Array) -> Array:
 
 def unit_diagonal(matrix: Array) -> tuple[Array, Array]:
     """Split a covariance into correlations and scales, with scale 1 where the variance is 0."""
-    scale = np.sqrt(np.abs(np.diag(matrix)))
-    scale = np.where(scale > 0, scale, 1.0)
-    return matrix / np.outer(scale, scale), scale
+    scale = np.sqrt(np.abs(matrix.diagonal()))
+    scale[scale == 0] = 1
+    return matrix / scale / scale[:, None], scale
+
+
+def all_finite(array: Array) -> bool:
+    """Tell quickly that an array is finite. Values beyond 1e150 also give False."""
+    if array.dtype.kind != "f":
+        return True
+    with np.errstate(all="ignore"):
+        if array.itemsize == 8 and array.flags.forc:
+            return bool(np.isfinite(np.vdot(flat := array.ravel(order="K"), flat)))
+        return bool(np.isfinite(array.sum(dtype=float)))
+
+
+# These avoid SciPy's usual wrappers, which on the small matrices of a typical fit take several
+# times as long as the work.
+
+
+def block_diagonal(blocks: Sequence[Array]) -> Array:
+    result, i, j = (
+        np.zeros([sum(sizes) for sizes in zip(*map(np.shape, blocks), strict=True)]),
+        0,
+        0,
+    )
+    for block in blocks:
+        result[i : i + len(block), j : j + block.shape[1]] = block
+        i, j = i + len(block), j + block.shape[1]
+    return result
 
 
 def r_factor(matrix: Array) -> Array:
     """Return the R of a QR decomposition."""
-    return np.asarray(np.linalg.qr(matrix, mode="r"))
+    if not matrix.size:
+        return np.zeros((0, matrix.shape[1]))
+    packed = lapack.dgeqrf(matrix, lwork=64 * matrix.shape[1])[0][: matrix.shape[1]]
+    return packed * (np.arange(len(packed))[:, None] <= np.arange(matrix.shape[1]))
 
 
 def invert_upper(triangle: Array) -> Array:
     """Invert an upper triangular matrix."""
-    # Pivoting moves nothing in a triangle, so this is back substitution.
-    return np.linalg.inv(triangle)
+    if not triangle.size:
+        return triangle
+    inverse, singular = lapack.dtrtri(triangle)
+    if singular:
+        raise NotPositiveDefiniteError("A matrix that had to be inverted is singular.")
+    return inverse
 
 
 def whitener(covariance: Array) -> Array:
@@ -60,15 +94,19 @@ def whitener(covariance: Array) -> Array:
     if not np.isfinite(covariance).all():
         raise NotPositiveDefiniteError("The covariance is not finite.")
     correlation, scale = unit_diagonal(covariance)
-    values = np.linalg.eigvalsh(correlation)
-    if len(values) and values[0] <= SINGULAR * values[-1]:
-        indefinite = bool(values[0] < -1e-8 * abs(values[-1]))
-        raise NotPositiveDefiniteError(
-            f"The covariance is {'indefinite' if indefinite else 'singular'}.",
-            np.linalg.eigh(correlation)[1][:, 0] / scale,
-            indefinite,
-        )
-    return invert_upper(np.linalg.cholesky(correlation[::-1, ::-1])[::-1, ::-1]) / scale
+    factor, failed = lapack.dpotrf(correlation[::-1, ::-1], lower=True)
+    root = factor if failed else invert_upper(factor[::-1, ::-1])
+    # The eigenvalues are needed only if this bound on the condition number is in doubt.
+    if failed or not len(root) * np.vdot(root, root) * SINGULAR < 1:
+        values, vectors = np.linalg.eigh(correlation)
+        if failed or values[0] <= SINGULAR * values[-1]:
+            indefinite = bool(values[0] < -1e-8 * abs(values[-1]))
+            raise NotPositiveDefiniteError(
+                f"The covariance is {'indefinite' if indefinite else 'singular'}.",
+                vectors[:, 0] / scale,
+                indefinite,
+            )
+    return root / scale
 
 
 def pseudo_inverse(matrix: Array) -> Array:
@@ -77,15 +115,14 @@ def pseudo_inverse(matrix: Array) -> Array:
     Sorted rows and pivoted columns keep it accurate when the rows differ by many orders of
     magnitude, as moments in their own units do under an identity weight.
     """
-    inverse = np.zeros(matrix.shape[::-1])
-    if matrix.size:
-        norms = column_norms(matrix)
+    inverse, norms = np.zeros(matrix.shape[::-1]), column_norms(matrix)
+    if matrix.any():
         scaled = matrix / norms
-        rows = np.argsort(-np.abs(scaled).max(axis=1), kind="stable")
-        q, r, columns = linalg.qr(scaled[rows], mode="economic", pivoting=True, check_finite=False)
-        rank = np.count_nonzero(np.abs(np.diag(r)) > 1e-100)
-        solution = invert_upper(r[:rank, :rank]) @ q[:, :rank].T
-        inverse[np.ix_(columns[:rank], rows)] = solution / norms[columns[:rank], None]
+        rows = (-np.abs(scaled).max(axis=1)).argsort(kind="stable")
+        packed, columns, tau, *_ = lapack.dgeqp3(scaled[rows])
+        rank = max(np.count_nonzero(np.abs(packed.diagonal()) > 1e-100), 1)
+        q, columns = lapack.dorgqr(packed[:, :rank], tau[:rank])[0], columns[:rank, None] - 1
+        inverse[columns, rows] = blas.dtrsm(1.0, packed[:rank, :rank], q.T) / norms[columns]
     return inverse
 
 

@@ -31,6 +31,7 @@ class Problem:
 
     differences: Differences | None = None  # for a problem that differentiates numerically
     linear = False  # the moments are affine in theta
+    in_fit = False  # the model was just planned on these rows, which checked its identification
     exact = True  # derivatives are analytic
     n_absorbed = 0  # parameters swept out of the data beforehand
     n_absorbed_within_clusters = 0  # those of them that are nested in the clusters
@@ -43,6 +44,7 @@ class Problem:
         self.start = np.zeros(len(names))
         self._moments: LastResult[Array] = LastResult()
         self._jacobians: dict[bool, LastResult[Array]] = {True: LastResult(), False: LastResult()}
+        self._mean: LastResult[Array] = LastResult()
         self._gram: LastResult[Array] = LastResult()
 
     def rows(self, theta: Array) -> Array:
@@ -80,6 +82,9 @@ class Problem:
         return self._moments.get(theta, lambda: self.rows(theta))
 
     def mean(self, theta: Array) -> Array:
+        return self._mean.get(theta, lambda: self._average(theta))
+
+    def _average(self, theta: Array) -> Array:
         return self.layout.average(self.moments(theta))
 
     def jacobian(self, theta: Array, precise: bool = True) -> Array:

@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import special
+
+if TYPE_CHECKING:
+    from ..moments._first_stage import FirstStage
 
 
 @dataclass(frozen=True, repr=False)
@@ -73,7 +77,14 @@ def unavailable(name: str, df: int, reason: str) -> HypothesisTest:
 class Diagnostics:
     """What a model has to report about a fit, beyond what every fit reports."""
 
-    first_stage: dict[str, dict[str, float]] | None = None
+    first_stages: list[FirstStage] | None = None
     tests: list[HypothesisTest] = field(default_factory=list)
     facts: list[tuple[str, str]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+
+    @property
+    def first_stage_rows(self) -> dict[str, dict[str, float]]:
+        """The statistics of each endogenous column."""
+        return {
+            name: row for stage in self.first_stages or [] for name, row in stage.rows().items()
+        }

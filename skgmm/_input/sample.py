@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.layout import Grouping, Layout, Timeline
-from .._core.linalg import Array
+from .._core.linalg import Array, all_finite
 from .periods import period_numbers
 from .table import Table
 
@@ -133,12 +133,8 @@ class Sample:
         """Return the rows on which these columns, the weights and the labels are all present."""
         holes: dict[Ref, Array] = {}
         for ref in dict.fromkeys([*numeric, *self.columns("sample_weight")]):
-            values = self.numbers(ref)
-            if values.dtype.kind != "f" or self.tables[ref.source].all_finite:
+            if self.tables[ref.source].all_finite or all_finite(values := self.numbers(ref)):
                 continue
-            with np.errstate(all="ignore"):
-                if np.isfinite(values.sum()):
-                    continue
             if count := np.count_nonzero(np.isinf(values)):
                 raise ValueError(
                     f"Column {ref.name!r} of {ref.source} holds infinity in {count} row(s), as "

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from .._core.linalg import Array
+from .._core.linalg import Array, all_finite
 from .options import as_list, listing
 
 _NUMBER_AS_TEXT = re.compile(
@@ -64,13 +64,13 @@ class Table:
             self.index = data.index
         elif not isinstance(data, np.ndarray | list | tuple):
             data = self._from_other_library(data)
-        if isinstance(data, pd.Series) and flat:
-            data = data.to_frame(what if data.name is None else data.name)
-        self.named = isinstance(data, pd.DataFrame)
+        self.named = isinstance(data, pd.DataFrame) or (flat and isinstance(data, pd.Series))
         self._data: Any = data if self.named else self._as_matrix(data, flat)
-        n_rows, width = self._data.shape
-        if self.named:
-            self.labels = list(data.columns)
+        n_rows, width = (*self._data.shape, 1)[:2]
+        if self._data.ndim == 1:
+            self.labels = [what if data.name is None else data.name]
+        elif self.named:
+            self.labels = data.columns.tolist()
         else:
             single = width == 1 and what not in "XZ"
             self.labels = [what] if single else [f"{what.lower()}{j}" for j in range(width)]
@@ -252,7 +252,10 @@ class Table:
     def series(self, name: str) -> pd.Series:
         """Return a column with its own type."""
         j = self.position(name)
-        column = self._data.iloc[:, j] if self.named else pd.Series(self._data[:, j], copy=False)
+        if not self.named:
+            column = pd.Series(self._data[:, j], copy=False)
+        else:
+            column = self._data if self._data.ndim == 1 else self._data.iloc[:, j]
         return column if self.rows is None else column.iloc[self.rows]
 
     def frame(self, names: list[str] | None = None) -> pd.DataFrame:
@@ -268,11 +271,14 @@ class Table:
 
     @cached_property
     def _plain(self) -> Array | None:
-        """All the data as one float64 array, if that is cheap."""
+        """All the data as one numeric array, if that is cheap."""
         if not self.named:
             return self._data if self._data.dtype.kind in "biuf" else None
-        if self._data.size < 100_000 and all(dtype == np.float64 for dtype in self._data.dtypes):
-            return self._data.to_numpy()
+        if self._data.size > 100_000:
+            return None
+        types = [self._data.dtype] if self._data.ndim == 1 else self._data.dtypes.tolist()
+        if set(types) <= {np.dtype(float), np.dtype(np.int64)}:
+            return self._data.to_numpy().reshape(len(self._data), -1)
         return None
 
     def numbers(self, name: str) -> Array:
@@ -297,8 +303,7 @@ class Table:
     @cached_property
     def all_finite(self) -> bool:
         """True if one quick pass shows that no value is missing or infinite."""
-        with np.errstate(all="ignore"):
-            return self._plain is not None and bool(np.isfinite(self._plain.sum()))
+        return self._plain is not None and all_finite(self._plain)
 
     def for_function(self) -> Any:
         """Return the data in the user's own container, in wide types and safe from writes."""

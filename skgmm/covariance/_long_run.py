@@ -59,7 +59,7 @@ def _moving_gram(rows: Array, mean: Array, width: int) -> Array:
     """Return the Gram matrix of all moving sums of ``width`` rows: Bartlett's sum times width."""
     n, q = rows.shape
     step = min(max(_BLOCK // q, 256), n + width)
-    sums, total, carried = np.empty((step, q)), np.zeros((q, q)), np.zeros(q)
+    sums, total, carried = np.empty_like(rows, shape=(step, q)), np.zeros((q, q)), np.zeros(q)
     for start in range(0, n + width - 1, step):
         stop = min(start + step, n + width - 1)
         block = sums[: stop - start]

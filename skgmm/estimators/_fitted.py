@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,12 @@ from ..inference._wald import ratio_table, wald
 from ..moments._base import MomentModel
 from ..report._summary import Summary, summarize
 from ._result import Result
+
+
+@lru_cache(maxsize=32)
+def _index(names: tuple[str, ...]) -> pd.Index:
+    """Building an index of text takes as long as a tenth of a small fit."""
+    return pd.Index(names)
 
 
 class FittedMixin:
@@ -34,7 +41,7 @@ class FittedMixin:
         return self._stored
 
     def _by_name(self, values: Array, name: str) -> pd.Series:
-        return pd.Series(values, index=self._result.names, name=name, copy=True)
+        return pd.Series(values, _index(tuple(self._result.names)).view(), name=name, copy=True)
 
     def _table(self, level: float = 0.95) -> pd.DataFrame:
         result = self._result
@@ -90,9 +97,9 @@ class FittedMixin:
     @property
     def first_stage_(self) -> pd.DataFrame:
         """Linear IV: the strength of the instruments, with a row per endogenous column."""
-        if (rows := self._result.diagnostics.first_stage) is None:
+        if (diagnostics := self._result.diagnostics).first_stages is None:
             raise AttributeError("first_stage_ is for linear IV models with all their moments.")
-        return pd.DataFrame.from_dict(rows, orient="index")
+        return pd.DataFrame.from_dict(diagnostics.first_stage_rows, orient="index")
 
     @property
     def ar_tests_(self) -> list[HypothesisTest]:

@@ -6,10 +6,16 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from .._core.derived import Derived
-from .._core.linalg import Array, NotPositiveDefiniteError, Sandwich, invert_upper, whitener
+from .._core.linalg import (
+    Array,
+    NotPositiveDefiniteError,
+    Sandwich,
+    block_diagonal,
+    invert_upper,
+    whitener,
+)
 from .._core.problem import Problem
 from .._core.results import HypothesisTest, chi2_test, unavailable
 from ..solvers._gel import Likelihood
@@ -210,7 +216,7 @@ def _misspecified(
         )
         rest = np.concatenate([rest, mu, [average(tilt), average(outer)]])
         blocks += [lambda_axes, np.eye(2) / np.sqrt(problem.n)]
-    every = linalg.block_diag(*blocks)
+    every = block_diagonal(blocks)
     terms = _conditions(problem, family, axes, theta, rest)
     slope = _variance.differentiate(
         lambda point: average(_conditions(problem, family, axes, point[:p], point[p:])),

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.linalg import Array, NotPositiveDefiniteError, unit_diagonal
+from .._core.linalg import Array, NotPositiveDefiniteError, Sandwich, r_factor, unit_diagonal
 from .._core.problem import Problem
 from .._core.results import HypothesisTest, chi2_test, unavailable
 from .._input.options import check_choice, listing
@@ -93,19 +93,15 @@ def projected_j(task: Task, theta: Array) -> HypothesisTest:
     except NotPositiveDefiniteError as error:
         return unavailable(J_TEST, task.df, str(error))
     residual, slope = root @ task.problem.mean(theta), root @ task.problem.jacobian(theta)
-    residual -= slope @ (_variance.left_inverse(task, theta, slope) @ residual)
-    return chi2_test(J_TEST, task.problem.n * residual @ residual, task.df)
+    leftover = r_factor(np.column_stack([slope @ task.region.basis(theta), residual]))[-1, -1]
+    return chi2_test(J_TEST, task.problem.n * leftover**2, task.df)
 
 
 def one_step_estimate(task: Task, label: str, step: Step) -> Estimate:
     theta = step.solution.theta
-    return Estimate(
-        label,
-        step.solution,
-        _variance.sandwich(task, theta, step.root),
-        _variance.sensitivity(task, theta, step.root),
-        {"j": projected_j(task, theta)},
-    )
+    sensitivity = _variance.sensitivity(task, theta, step.root)
+    cov = Sandwich(sensitivity / np.sqrt(task.problem.n), task.omega(theta))
+    return Estimate(label, step.solution, cov, sensitivity, {"j": projected_j(task, theta)})
 
 
 def run_gmm(task: Task, method: str, initial_weight: Any, cov_type: str) -> Estimate:

@@ -90,6 +90,7 @@ class Task:
             raise ValueError("debiased=True takes more observations than parameters.")
         if (
             problem.linear
+            and not problem.in_fit
             and region.linear
             and (lost := unidentified(problem, region, problem.start))
         ):

@@ -7,11 +7,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 from sklearn.exceptions import ConvergenceWarning
 
 from .._core.derived import Derived
-from .._core.linalg import invert_upper, null_directions, r_factor, whitener
+from .._core.linalg import block_diagonal, invert_upper, null_directions, r_factor, whitener
 from .._core.results import HypothesisTest, chi2_test, unavailable
 from .._input.options import positions_of
 from .._input.restrictions import read_hypothesis
@@ -239,7 +238,7 @@ def endogeneity_test(
         equation,
         instruments=np.hstack([equation.instruments, residuals]),
         regressors=np.hstack([equation.regressors, residuals]),
-        basis=linalg.block_diag(equation.basis, np.eye(k)),
+        basis=block_diagonal([equation.basis, np.eye(k)]),
     )
     augmented = problem.with_equations(
         [control], problem.names + [f"residual {j}" for j in range(k)]

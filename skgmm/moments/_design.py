@@ -40,7 +40,9 @@ class Design:
     def dense(self) -> Array:
         """All the columns, as the rows of one array."""
         n = len(self.columns[0])
-        advice = "Use fewer instruments, or 2SLS or two-step GMM with the robust covariance."
+        advice = (
+            "Use fewer instruments, or 2SLS or two-step GMM with a robust or cluster covariance."
+        )
         check_allocation(
             3 * n * self.width, f"Moments of {n:,} rows and {self.width:,} columns", advice
         )

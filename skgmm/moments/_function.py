@@ -32,6 +32,8 @@ class Checked:
             self.arguments.append(y)
         self.shape: tuple[int, ...] | None = None
         self.columns: list[str] | None = None
+        self._first_results: list[Array] = []
+        self._reuses = False
 
     def __call__(self, theta: Array) -> Array:
         try:
@@ -64,8 +66,12 @@ class Checked:
                 f"The {self.what} must return numbers, with one row per observation and one column "
                 f"per moment; got {type(result).__name__} of shape {values.shape}. Do not average."
             )
-        # A copy, since a function may write its next result into the same buffer.
-        return np.array(values, dtype=float).reshape(len(values), -1)
+        # A function may write each result into the same buffer. Copy until it is clear that it doesn't.
+        if len(self._first_results) < 3:
+            self._reuses |= any(np.may_share_memory(values, seen) for seen in self._first_results)
+            self._first_results.append(values)
+        copy = self._reuses or len(self._first_results) < 3
+        return np.array(values, dtype=float, copy=copy or None).reshape(len(values), -1)
 
 
 def all_columns(sample: Sample) -> tuple[list[Ref], list[Ref]]:

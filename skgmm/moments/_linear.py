@@ -91,6 +91,7 @@ class LinearModel(MomentModel):
             self._plan(design, noise, sample)
         plan = self.plan_
         problem = LinearProblem(design, plan.equations, plan.names, plan.moment_names, layout)
+        problem.in_fit = fit
         if self.factors_:
             problem.n_absorbed, problem.n_absorbed_within_clusters = effects.rank(layout.clusters)
             names = listing([ref.name for ref in self.factors_])

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
 
-from .._core.layout import Layout
-from .._core.linalg import EPS, Array, Sandwich
+from .._core.layout import Grouping, Layout
+from .._core.linalg import EPS, Array, Sandwich, block_diagonal
 from .._core.problem import CovarianceOf
 from .._core.results import Diagnostics
 from ._design import Design, add
-from ._first_stage import first_stage
+from ._first_stage import FirstStage
 from ._instrumented import InstrumentedProblem, products
 
 
@@ -57,15 +57,31 @@ def _apply(equations: list[Equation], block: Array) -> list[Array]:
     return [found[id(equation.instruments)] for equation in equations]
 
 
-def _moment_gram(equations: list[Equation], theta: Array, frequency: bool, design: Design) -> Array:
-    residuals = np.array([equation.residual(theta) for equation in equations])
-    total = np.zeros((sum(len(equation.basis) for equation in equations),) * 2)
+class _Product(NamedTuple):
+    """The instruments of one equation from ``first`` on, times one residual."""
+
+    equation: int
+    first: int
+    residual: Array
+
+
+def _grams(
+    equations: list[Equation], groups: list[list[_Product]], power: float, design: Design
+) -> Array:
+    """Return the Gram matrix of each group of products, flattened and joined, from one pass."""
+    residuals = np.array([product.residual for group in groups for product in group])
+    total = np.zeros(1)
     for rows, block in design.blocks():
-        weights = (
-            None if design.weights is None else design.weights[rows] ** (0.5 if frequency else 1)
-        )
-        moments = products(_apply(equations, block), residuals @ block, weights)
-        total += moments @ moments.T
+        instruments, values = _apply(equations, block), residuals @ block
+        if design.weights is not None:
+            values *= design.weights[rows] ** power
+        grams, start = [], 0
+        for group in groups:
+            chosen = [instruments[product.equation][product.first :] for product in group]
+            moments = products(chosen, values[start : start + len(group)], None)
+            grams.append((moments @ moments.T).ravel())
+            start += len(group)
+        total = total + np.concatenate(grams)
     return total
 
 
@@ -83,9 +99,7 @@ class LinearProblem(InstrumentedProblem):
         layout: Layout,
     ) -> None:
         bases = [equation.basis for equation in equations]
-        super().__init__(
-            names, moment_names, layout, linalg.block_diag(*bases) if bases[1:] else bases[0]
-        )
+        super().__init__(names, moment_names, layout, block_diagonal(bases))
         self.design, self.equations = design, equations
         self.weights = design.weights if layout.counts is None else None
         self.centred = np.array([equation.intercept for equation in equations])
@@ -149,7 +163,7 @@ class LinearProblem(InstrumentedProblem):
             [self.design.root @ equation.residual(theta) for equation in self.equations]
         )
 
-    def mean(self, theta: Array) -> Array:
+    def _average(self, theta: Array) -> Array:
         pairs = zip(self._compressed_residuals(theta), self.compressed_instruments, strict=True)
         return np.concatenate([u @ z for u, z in pairs])
 
@@ -164,9 +178,40 @@ class LinearProblem(InstrumentedProblem):
     def _centred_gram(self, theta: Array) -> Array:
         if "instruments" in vars(self):
             return super()._centred_gram(theta)
-        function = partial(_moment_gram, self.equations, theta, self.layout.counts is not None)
-        mean = self.mean(theta)
-        return self.design.total(function, add) / self.n - np.outer(mean, mean)
+        # Reading the data is the main cost, so the first stages share the first pass.
+        riders = [] if self._gram.used else self._first_stages
+        groups = [[_Product(k, 0, e.residual(theta)) for k, e in enumerate(self.equations)]]
+        for k, (_, _, problem) in riders:
+            groups.append(
+                [_Product(k, self.equations[k].n_exogenous, e.outcome) for e in problem.equations]
+            )
+        power = 1.0 if self.layout.counts is None else 0.5
+        flat = self.design.total(partial(_grams, self.equations, groups, power), add) / self.n
+        for _, (_, _, problem) in reversed(riders):  # these moments have mean zero
+            flat, gram = flat[: -(problem.q**2)], flat[-(problem.q**2) :]
+            problem._gram.put(np.zeros(0), gram.reshape(problem.q, problem.q))
+        return flat.reshape(self.q, self.q) - np.outer(mean := self.mean(theta), mean)
+
+    @cached_property
+    def _first_stages(self) -> list[tuple[int, tuple[Array, Array, LinearProblem]]]:
+        """The reduced forms of the equations that have endogenous columns, on the training data."""
+        return [
+            (k, self.reduced_form(equation, equation.regressors[:, list(equation.endogenous)]))
+            for k, equation in enumerate(self.equations)
+            if equation.endogenous and self.in_fit
+        ]
+
+    def cluster_sums(self, theta: Array, grouping: Grouping) -> Array:
+        if "instruments" in vars(self):
+            return super().cluster_sums(theta, grouping)
+        sums, weights = np.zeros((self.q, len(grouping))), self.design.weights
+        residuals = np.array([equation.residual(theta) for equation in self.equations])
+        for rows, block in self.design.blocks():
+            part = None if weights is None else weights[rows]
+            moments = products(_apply(self.equations, block), residuals @ block, part)
+            for total, column in zip(sums, moments, strict=True):
+                np.add.at(total, grouping.codes[rows], column)
+        return sums.T
 
     def _instrument_products(self) -> tuple[Array, Array]:
         parts = self.compressed_instruments
@@ -206,12 +251,13 @@ class LinearProblem(InstrumentedProblem):
     def diagnostics(
         self, theta: Array, cov: Sandwich, sensitivity: Array, omega: CovarianceOf
     ) -> Diagnostics:
-        found = Diagnostics(first_stage={})
-        for equation in self.equations:
-            if equation.endogenous:
-                reduced = self.reduced_form(
-                    equation, equation.regressors[:, list(equation.endogenous)]
-                )
-                names = [self.names[j] for j in equation.endogenous]
-                first_stage(*reduced, len(equation.basis), names, omega, found)
-        return found
+        stages, spare = [], self.n - self.n_absorbed
+        for k, (slopes, residuals, problem) in self._first_stages:
+            equation, q = self.equations[k], len(self.equations[k].basis)
+            try:
+                variance, failure = omega(problem, np.zeros(0), q) / self.n, ""
+            except ValueError as error:
+                variance, failure = np.full((problem.q, problem.q), np.nan), str(error)
+            names = [self.names[j] for j in equation.endogenous]
+            stages.append(FirstStage(names, slopes, residuals, variance, spare - q, failure))
+        return Diagnostics(stages)

@@ -190,7 +190,11 @@ def bind_partitioned(
     model._resolve(sample)
     model.columns_ = design_columns(model.roles_)
     reader = _Reader(read, sample.labels, model.columns_)
-    pieces = [[None] * X.npartitions if data is None else data.to_delayed() for data in arguments]
+    # Optimised one by one, the arguments could end up with different partitions.
+    pieces = [
+        [None] * X.npartitions if data is None else data.to_delayed(optimize_graph=False)
+        for data in arguments
+    ]
     partitions = [list(parts) for parts in zip(*pieces, strict=True)]
     surveys = dask.compute(
         *(
@@ -230,4 +234,5 @@ def bind_partitioned(
     model._plan(design, design.rounding(), sample)
     plan = model.plan_
     problem = _PartitionedProblem(design, plan.equations, plan.names, plan.moment_names, layout)
+    problem.in_fit = True
     return sample, Bound(problem, pd.RangeIndex(n_rows))

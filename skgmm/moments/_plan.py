@@ -49,7 +49,10 @@ def orthonormal(design: Design, positions: list[int]) -> tuple[Array, Array]:
 
 def _spanning(design: Design, positions: list[int]) -> Array:
     """Beside the constant, the shifted columns span the same space and are better conditioned."""
-    return (np.eye(design.width) if positions[:1] == [0] else design.origin)[:, positions]
+    columns = design.origin[:, positions]
+    if positions[:1] == [0]:
+        columns[0, 1:] = 0
+    return columns
 
 
 class Planner:
@@ -153,12 +156,12 @@ class Planner:
     ) -> None:
         root, k = self.design.root, len(exogenous)
         columns = root @ _spanning(self.design, self.positions(exogenous + endogenous))
-        q, triangle = np.linalg.qr(columns)
-        # The cosines of the angles between the endogenous columns and the excluded instruments.
-        _, cosines, vectors = np.linalg.svd((root @ instruments[:, k:]).T @ q[:, k:])
-        if cosines[-1] < 1e-9:
-            direction = invert_upper(triangle[k:, k:]) @ vectors[-1]
-            lost = [endogenous[j].name for j in involved(direction, column_norms(triangle[k:, k:]))]
+        triangle = r_factor(columns)[k:, k:]
+        # The singular values are the cosines of the angles to the excluded instruments.
+        cosines = (root @ instruments[:, k:]).T @ columns[:, k:] @ invert_upper(triangle)
+        if np.linalg.svd(cosines, compute_uv=False)[-1] < 1e-9:
+            direction = invert_upper(triangle) @ np.linalg.svd(cosines)[2][-1]
+            lost = [endogenous[j].name for j in involved(direction, column_norms(triangle))]
             raise ValueError(
                 f"The model is not identified: given the exogenous columns, the instruments are "
                 f"unrelated to {listing(lost)}, or to a combination of them. Add relevant "

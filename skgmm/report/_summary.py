@@ -115,7 +115,7 @@ def summarize(estimator: Any, level: float) -> Summary:
             ]
         )
     )
-    if stages := result.diagnostics.first_stage:
+    if stages := result.diagnostics.first_stage_rows:
         # With one endogenous column, Shea's R2 and the rank statistics repeat the others.
         single = all(
             row["kleibergen_paap"] == row["f_statistic"] or np.isfinite(row["effective_f"])
@@ -128,7 +128,9 @@ def summarize(estimator: Any, level: float) -> Summary:
             for name, row in stages.items()
         ]
         blocks.append(Block(rows, ["First stage", *(_FIRST_STAGE[key] for key in keys)]))
-    return Summary(f"{type(estimator).__name__}: {result.label}", blocks, result.notes, table)
+    remarks = [note for stage in result.diagnostics.first_stages or [] for note in stage.notes()]
+    notes = result.notes + remarks
+    return Summary(f"{type(estimator).__name__}: {result.label}", blocks, notes, table)
 
 
 def compare(
@@ -228,7 +230,7 @@ def compare(
 def _footer(results: list[Any]) -> dict[str, tuple[str, list[float]]]:
     """Return the format and the values of each statistic below the estimates."""
     tests = [result.tests["j"] for result in results]
-    stages = [(result.diagnostics.first_stage or {}).values() for result in results]
+    stages = [result.diagnostics.first_stage_rows.values() for result in results]
     footer = {
         "Observations": ("{:,.0f}", [result.n for result in results]),
         "Moments": ("{:.0f}", [len(result.mean) for result in results]),

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from joblib import Parallel, delayed
 
-from .._core.linalg import Array
+from .._core.linalg import Array, pseudo_inverse
 from ._check import Check, check, unidentified
 from ._criteria import Criterion
 from ._region import EmptyRegionError, Region
@@ -143,8 +143,14 @@ def _from_one_start(
 
 
 def _closed_form(criterion: Criterion, region: Region) -> Solution:
+    """Solve a linear problem. A second pass refines away the rounding error of the first."""
     theta, active = np.zeros(len(region.names)), list[str]()
-    for _ in range(2):  # the second pass refines away the rounding error of the first
+    if not (region.equalities or region.inequalities):
+        inverse = pseudo_inverse(criterion.local(theta).slope)
+        theta = -inverse @ criterion.residual(theta)
+        theta = theta - inverse @ criterion.residual(theta)
+        return Solution(theta, criterion.value(theta))
+    for _ in range(2):
         local = criterion.local(theta)
         if (found := region.step(theta, local.slope, local.residual)) is None:
             raise EmptyRegionError("The bounds and constraints contradict each other. Relax one.")

@@ -125,7 +125,10 @@ class Search:
             self.report(self.n_iter, value)
 
     def default(self, start: Check) -> Array:
-        chart = Chart.diagonal(self.region, start.theta, self.criterion.problem.scales(start.theta))
+        scales = np.minimum(
+            self.criterion.problem.scales(start.theta), self.region.upper - self.region.lower
+        )
+        chart = Chart.diagonal(self.region, start.theta, scales)
         if self.criterion.problem.wide_steps is not None:
             return self.simplex(start)
         if self.criterion.least_squares and not chart.constraints:

@@ -81,10 +81,11 @@ def test_dates_count_in_their_own_frequency(frequency, as_periods):
 @pytest.mark.parametrize("prewhiten", [0, 1])
 def test_automatic_rules_follow_the_time_column_and_can_be_unit_free(rule, prewhiten):
     hac = HACCovariance("parzen", rule, prewhiten=prewhiten, bandwidth_weights="unit_free")
-    shuffled = (FRAME * [1e5, 1, 1e-4]).assign(t=np.arange(120)).sample(frac=1, random_state=0)
+    changes = FRAME.diff().dropna()
+    shuffled = (changes * [1e5, 1, 1e-4]).assign(t=np.arange(119)).sample(frac=1, random_state=0)
     assert_allclose(
         clone(hac).set_params(time="t").fit(shuffled).bandwidth_,
-        hac.fit(FRAME).bandwidth_,
+        hac.fit(changes).bandwidth_,
         rtol=1e-4,
     )
 

@@ -123,3 +123,10 @@ def test_a_linear_fit_allocates_less_than_half_of_x(form, method):
     finally:
         tracemalloc.stop()
     assert peak < values.nbytes / 2
+
+
+def test_parquet_files_whose_columns_dask_would_read_in_different_partitions(client, tmp_path):
+    dd.from_pandas(DATA, npartitions=20).to_parquet(tmp_path)
+    lazy = dd.read_parquet(tmp_path)
+    fit = IVRegressor(**ROLES).fit(lazy.drop(columns="y"), lazy["y"])
+    assert_same(fit, IVRegressor(**ROLES).fit(DATA, DATA["y"]), 1e-7)
