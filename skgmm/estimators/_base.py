@@ -178,7 +178,7 @@ class MomentEstimator(FittedMixin, BaseEstimator):
         if "sample_weight" in sample.tables:
             result.facts.insert(1, ("Weights", self.weight_type))
         if (cov_type := getattr(self, "cov_type", "standard")) != "standard":
-            result.facts.insert(-1, ("Std. errors", cov_type.replace("_", " ")))
+            result.facts.insert(-1, ("Std. errors", f"cov_type={cov_type!r}"))
         for message in cautions:
             warnings.warn(message, stacklevel=2)
         if not estimate.solution.converged:

@@ -59,7 +59,11 @@ def conclude(task: Task, estimate: Estimate) -> tuple[Result, MomentCovariance, 
     facts = [
         ("Observations" if problem.layout.sequential else "Entities", f"{problem.n:,.0f}"),
         *diagnostics.facts,
-        ("Moments", f"{problem.q}, for {task.region.n_free} free parameters"),
+        (
+            "Moments",
+            f"{problem.q}, for {task.region.n_free} free "
+            f"parameter{'s' * (task.region.n_free != 1)}",
+        ),
         (
             "Covariance",
             described + ("" if covariance.center else ", uncentred") + ", debiased" * task.debiased,
@@ -167,7 +171,7 @@ def _convergence(estimate: Estimate) -> str:
     if solution.n_iter <= 2 and not solution.distance:
         return "yes (closed form)"
     remaining = f"remaining step {solution.distance:.0e} standard errors"
-    return f"yes, in {solution.n_iter} iterations ({remaining})"
+    return f"yes, at iteration {solution.n_iter} ({remaining})"
 
 
 def _compare_starts(estimate: Estimate, cov: Sandwich, warnings: list[str]) -> str:

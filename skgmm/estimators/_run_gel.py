@@ -9,6 +9,7 @@ import numpy as np
 
 from .._core.derived import Derived
 from .._core.linalg import (
+    EPS,
     Array,
     NotPositiveDefiniteError,
     Sandwich,
@@ -86,13 +87,14 @@ def run_gel(
         moments = problem.moments(estimate.solution.theta)
         sizes = np.sqrt(problem.layout.average(moments**2))
         balance = np.max(np.abs(probabilities @ moments) / np.where(sizes > 0, sizes, 1))
+        ratios, excess = probabilities / problem.layout.shares, abs(probabilities.sum() - 1)
         estimate.facts += [
             (
                 "Sum of p",
-                f"1 {probabilities.sum() - 1:+.0e}, smallest n p "
-                f"{np.min(probabilities / problem.layout.shares):.3g}",
+                f"1 within {max(excess, EPS):.0e}; n p runs from {ratios.min():.3g} to "
+                f"{ratios.max():.3g}",
             ),
-            ("Sum of p g", f"at most {balance:.0e} of a moment's size"),
+            ("Sum of p g", f"0 within {max(balance, EPS):.0e} of each moment's size"),
         ]
     estimate.facts += [("Moment rows", f"{problem.layout.n_rows:,}, {rows}")] if rows else []
     estimate.held = task.covariance

@@ -66,7 +66,7 @@ class Checked:
                 f"The {self.what} must return numbers, with one row per observation and one column "
                 f"per moment; got {type(result).__name__} of shape {values.shape}. Do not average."
             )
-        # A function may write each result into the same buffer. Copy until it is clear that it doesn't.
+        # A function may write each result into one buffer. Copy until that is ruled out.
         if len(self._first_results) < 3:
             self._reuses |= any(np.may_share_memory(values, seen) for seen in self._first_results)
             self._first_results.append(values)

@@ -49,7 +49,7 @@ class Summary:
         parts = [f"{self._title}\n{'=' * len(self._title)}" * bool(self._title)]
         parts += [block.text() for block in self._blocks]
         wrap = textwrap.TextWrapper(
-            WIDTH, "* ", "  ", break_long_words=False, break_on_hyphens=False
+            WIDTH, "- ", "  ", break_long_words=False, break_on_hyphens=False
         )
         parts.append("\n".join(map(wrap.fill, self._notes)))
         return "\n\n".join(filter(None, parts))
@@ -210,21 +210,21 @@ def compare(
             )
             numbers[label, "value"] = values
     notes = ["Standard errors in parentheses." + " * p < 0.1, ** p < 0.05, *** p < 0.01." * stars]
-    for (title, estimator), result in zip(estimators.items(), results, strict=True):
-        facts = dict(result.facts)
-        details = [
-            result.label,
-            facts["Covariance"],
-            *([f"{facts['Std. errors']} errors"] if "Std. errors" in facts else []),
-        ]
-        details += ["did NOT converge"] * (not estimator.converged_) + ["on a bound"] * bool(
-            result.active
-        )
-        notes.append(f"{title}: {'; '.join(details)}.")
+    titles: dict[str, list[str]] = {}
+    for title, estimator in estimators.items():
+        titles.setdefault(_details(estimator), []).append(title)
+    notes += [f"{', '.join(group)}: {details}." for details, group in titles.items()]
     frame = pd.DataFrame(
         list(numbers.values()), pd.MultiIndex.from_tuples(numbers), list(estimators)
     )
     return Summary("", [Block(rows, ["", *estimators], n_parameter_rows)], notes, frame)
+
+
+def _details(estimator: Any) -> str:
+    result, facts = estimator._result, dict(estimator._result.facts)
+    parts = [result.label, facts["Covariance"], facts.get("Std. errors")]
+    parts += ["did NOT converge" * (not estimator.converged_), "on a bound" * bool(result.active)]
+    return "; ".join(filter(None, parts))
 
 
 def _footer(results: list[Any]) -> dict[str, tuple[str, list[float]]]:
@@ -232,7 +232,13 @@ def _footer(results: list[Any]) -> dict[str, tuple[str, list[float]]]:
     tests = [result.tests["j"] for result in results]
     stages = [result.diagnostics.first_stage_rows.values() for result in results]
     footer = {
-        "Observations": ("{:,.0f}", [result.n for result in results]),
+        **{
+            unit: (
+                "{:,.0f}",
+                [result.n if unit in dict(result.facts) else np.nan for result in results],
+            )
+            for unit in ("Observations", "Entities")
+        },
         "Moments": ("{:.0f}", [len(result.mean) for result in results]),
         "J statistic": ("{:.3f}", [test.statistic if test.df else np.nan for test in tests]),
         "J p-value": ("{:.3f}", [test.pvalue for test in tests]),

@@ -18,7 +18,7 @@ from .._core.linalg import (
 )
 from .._core.problem import Problem
 from ._criteria import Criterion, Local
-from ._region import Region
+from ._region import Region, linear_constraint
 
 
 @dataclass(frozen=True)
@@ -84,3 +84,20 @@ def unidentified(problem: Problem, region: Region, theta: Array) -> list[str]:
     if not null.size:
         return []
     return [problem.names[j] for j in involved(basis @ null, column_norms(balanced))]
+
+
+def folded(criterion: Criterion, region: Region, theta: Array, tol: float) -> list[str]:
+    """Name the parameters whose effects cancel at theta, if the other directions are at a minimum.
+
+    Where the moments fold over, as an MA(1)'s do at a unit root, a minimum can have a singular
+    Jacobian. The Gauss-Newton step along the fold then means nothing.
+    """
+    problem, basis = criterion.problem, region.basis(theta)
+    balanced = balanced_root(problem, theta) @ problem.jacobian(theta)
+    if not (np.isfinite(balanced).all() and (balanced @ basis).any(axis=0).all()):
+        return []
+    null, norms = basis @ null_directions(balanced @ basis, 1e-5), column_norms(balanced)
+    across = [linear_constraint("fold", row, row @ theta, True) for row in null.T * norms**2]
+    if not across or check(criterion, region.also(across), theta).distance > tol:
+        return []
+    return [problem.names[j] for j in involved(null, norms)]

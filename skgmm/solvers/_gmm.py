@@ -33,12 +33,12 @@ def first_step(
     if settings.optimizer != "auto" or settings.max_iter <= _PATIENCE:
         return Step(minimize(criterion, starts, region, settings, "first step"), root)
     brief = minimize(criterion, starts, region, replace(settings, max_iter=_PATIENCE), "first step")
-    if brief.converged:
+    if brief.is_minimum:
         return Step(brief, root)
     settings = replace(settings, hint=None)
     detour = _along_weights(problem, root, starts, region, replace(settings, max_iter=_PATIENCE))
     solution = minimize(criterion, [detour], region, settings, "first step, by a detour")
-    if not solution.converged or solution.value > brief.value * (1 + 1e-6):
+    if not solution.is_minimum or solution.value > brief.value * (1 + 1e-6):
         resumed = minimize(criterion, [brief.theta], region, settings, "first step, resumed")
         solution = min(solution, resumed, key=lambda found: found.value)
     return Step(replace(solution, n_iter=solution.n_iter + brief.n_iter, rivals=brief.rivals), root)

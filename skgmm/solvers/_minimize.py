@@ -10,7 +10,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from .._core.linalg import Array, pseudo_inverse
-from ._check import Check, check, unidentified
+from ._check import Check, check, folded, unidentified
 from ._criteria import Criterion
 from ._region import EmptyRegionError, Region
 from ._search import Optimizer, Search
@@ -48,15 +48,21 @@ class Solution:
     failure: str = ""
     active: Sequence[str] = ()
     unidentified: Sequence[str] = ()
+    on_fold: bool = False  # a true minimum, although the Jacobian is singular there
     rivals: Sequence[Solution] = ()  # the outcome of each start, if there were several
 
     @property
     def converged(self) -> bool:
         return not self.failure
 
+    @property
+    def is_minimum(self) -> bool:
+        """Whether the point will do as a first step, which needs no standard errors."""
+        return self.converged or self.on_fold
+
     def after(self, earlier: Solution, stage: str) -> Solution:
         """Take in the effort, and the failure if any, of a stage that this one depends on."""
-        failure = self.failure or (earlier.failure and f"in the {stage}, {earlier.failure}")
+        failure = self.failure or f"in the {stage}, {earlier.failure}" * (not earlier.is_minimum)
         return replace(self, n_iter=self.n_iter + earlier.n_iter, failure=failure)
 
 
@@ -136,9 +142,19 @@ def _from_one_start(
     search = Search(criterion, region, settings.tol, settings.max_iter, report if chatty else None)
     here = _descend(search, check(criterion, region, theta), settings)
     lost = unidentified(problem, region, here.theta)
-    failure = _verdict(here, lost, search, settings)
+    enough, fold = _enough(criterion, settings), list[str]()
+    if lost or here.distance > enough:
+        fold = folded(criterion, region, here.theta, enough)
+    failure, n_iter = _verdict(here, lost or fold, search, settings), max(search.n_iter, 1)
     return Solution(
-        here.theta, here.value, max(search.n_iter, 1), here.distance, failure, here.active, lost
+        here.theta,
+        here.value,
+        n_iter,
+        here.distance,
+        failure,
+        here.active,
+        lost or fold,
+        bool(fold),
     )
 
 

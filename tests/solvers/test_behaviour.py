@@ -259,3 +259,14 @@ def test_the_stable_characteristic_function_is_that_of_scipys_draws(
         tau, alpha, 0.6, 1.4, 0.3, parametrization=parametrization
     )
     assert_allclose(found, np.exp(1j * np.outer(draws, tau)).mean(axis=0), atol=0.015)
+
+
+@pytest.mark.parametrize("bounds", [None, {"psi": (-1, 1)}])
+def test_a_first_step_on_a_fold_still_gives_a_weight(bounds):
+    """No MA(1) has an AR(1)'s autocorrelation of 0.7, so the first step ends at psi = 1."""
+    series = datasets.make_arma(500, ar=[0.7], random_state=0).to_numpy()
+    gmm = GMMEstimator(CASES["ma1"].moments, {"mu": 0, "psi": 0.5, "variance": 1}, bounds=bounds)
+    assert gmm.fit(series).converged_
+    assert gmm.j_test_.pvalue < 0.001
+    with pytest.warns(ConvergenceWarning, match=r"\['psi', 'variance'\] cannot be identified"):
+        assert_allclose(gmm.set_params(method="onestep").fit(series).params_["psi"], 1, atol=1e-4)

@@ -1,0 +1,37 @@
+"""
+A pipeline with a boosted first stage
+=====================================
+
+The instruments move x mostly nonlinearly, so a linear first stage is weak. The boosted prediction
+becomes an instrument, never a regressor, and is purged of what the control alone predicts.
+"""
+
+from matplotlib import pyplot as plt
+from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.pipeline import make_pipeline
+
+from skgmm import IVRegressor, compare
+from skgmm.datasets import make_nonlinear_first_stage
+from skgmm.inference import weak_iv_set
+from skgmm.preprocessing import LearnedInstruments
+from skgmm.report import CoefficientDisplay
+
+X, y = make_nonlinear_first_stage(2000, coef=1.0, random_state=0)
+roles = {"endogenous": "x", "exogenous": "w"}
+trees = HistGradientBoostingRegressor(max_iter=40, max_depth=3, learning_rate=0.2, random_state=0)
+fits = {
+    "OLS": IVRegressor(exogenous=["x", "w"]),
+    "linear 2SLS": IVRegressor(instruments=["z0", "z1"], **roles),
+    "boosted": make_pipeline(
+        LearnedInstruments(trees, **roles), IVRegressor(instruments="x_instrument", **roles)
+    ),
+}
+for fit in fits.values():
+    fit.fit(X, y)
+print(compare(fits))
+print(weak_iv_set(fits["boosted"], X, y))
+
+# %%
+ax = CoefficientDisplay.from_estimator(fits, parameters=["x"]).ax_
+ax.axvline(1, color="k", linewidth=1)
+plt.show()

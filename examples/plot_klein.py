@@ -1,0 +1,38 @@
+"""
+Klein's Model I by three-stage least squares
+============================================
+"""
+
+from matplotlib import pyplot as plt
+
+from skgmm import GMMEstimator, compare
+from skgmm.covariance import HomoskedasticCovariance
+from skgmm.datasets import load_klein
+from skgmm.moments import LinearSystem
+from skgmm.report import CoefficientDisplay
+
+data = load_klein().eval("wages = pwage + gwage").eval("trend = year - 1931")
+data = data.join(data[["cprofits", "gnp"]].shift().add_suffix("_1")).dropna()
+outside = "gexpenditure + taxes + gwage"
+model = LinearSystem(
+    {
+        "C": f"consumption ~ cprofits_1 + [cprofits + wages ~ {outside}]",
+        "I": f"invest ~ cprofits_1 + capital + [cprofits ~ {outside}]",
+        "W": f"pwage ~ gnp_1 + trend + [gnp ~ {outside}]",
+    },
+    pool_instruments=True,
+)
+
+# %%
+# The textbook standard errors of 3SLS take the covariance of the equations from the 2SLS residuals,
+# which is ``cov_type="fixed_weight"``.
+classical = HomoskedasticCovariance()
+fits = {
+    "2SLS": GMMEstimator(model, method="onestep", covariance=classical).fit(data),
+    "3SLS": GMMEstimator(model, covariance=classical, cov_type="fixed_weight").fit(data),
+}
+print(compare(fits, digits=3))
+print(fits["3SLS"].wald_test("C:cprofits = I:cprofits"))
+slopes = [name for name in fits["3SLS"].params_.index if "intercept" not in name]
+CoefficientDisplay.from_estimator(fits, parameters=slopes)
+plt.show()
