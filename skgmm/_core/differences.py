@@ -26,8 +26,9 @@ def _relative_change(center: Array, *terms: tuple[Array, float]) -> Array:
         stride = 1
     center = np.ascontiguousarray(center[::stride])
     total = np.sum([weight * (rows[::stride] - center) for rows, weight in terms], axis=0)
-    size = _rms(center)
-    return _rms(total) / np.where(size > 0, size, np.inf)
+    size, change = _rms(center), _rms(total)
+    # A column of zeros has no size to compare with, so it counts only if nothing else changes.
+    return change / np.where(size > 0, size, np.inf if change[size > 0].any() else 1)
 
 
 class Differences:
@@ -124,7 +125,9 @@ class Differences:
                 half = self._moved(theta, j, side / 2)[1] - center
                 full = self._moved(theta, j, side)[1] - center
                 # Some rows jump in the first half and then stay; others wait for the second.
-                early, late = (half != 0) & (half == full), (half == 0) & (np.abs(full) > 0)
+                # Rounding makes steps too, but tiny ones.
+                jumped = np.abs(full) > 1e-7 * _rms(center)
+                early, late = jumped & (half == full), jumped & (half == 0)
                 if (early.any(axis=0) & late.any(axis=0)).any():
                     self.wide[j] = self._widened(theta, j, center, reach)
                 if np.isfinite(self.wide[j]) or (settled and not full[:, change == 0].any()):

@@ -41,6 +41,12 @@ def unit_diagonal(matrix: Array) -> tuple[Array, Array]:
     return matrix / scale / scale[:, None], scale
 
 
+def without_constants(covariance: Array, mean: Array) -> Array:
+    """Zero the variances that are only the rounding error of subtracting a mean."""
+    varies = ~(np.abs(covariance.diagonal()) <= (1e-13 * mean) ** 2)
+    return covariance * np.outer(varies, varies)
+
+
 def all_finite(array: Array) -> bool:
     """Tell quickly that an array is finite. Values beyond 1e150 also give False."""
     if array.dtype.kind != "f":

@@ -9,7 +9,7 @@ import numpy as np
 from .cache import LastResult
 from .differences import Differences
 from .layout import Grouping, Layout, RowMap
-from .linalg import Array, Sandwich, whitener
+from .linalg import Array, Sandwich, whitener, without_constants
 from .results import Diagnostics
 
 
@@ -113,9 +113,7 @@ class Problem:
         if (mean**2 > np.diag(gram)).any():  # the subtraction has cost digits
             rows = rows - mean
             rows -= self.layout.average(rows)
-            gram = self.layout.totals(rows).T @ rows / self.n
-            constant = np.diag(gram) <= (1e-15 * mean) ** 2
-            gram[constant] = gram[:, constant] = 0
+            gram = without_constants(self.layout.totals(rows).T @ rows / self.n, mean)
         return gram
 
     def cluster_sums(self, theta: Array, grouping: Grouping) -> Array:

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import copy
 import difflib
-import re
 import warnings
 from dataclasses import dataclass
-from decimal import Decimal
 from functools import cached_property
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import narwhals as nw
@@ -18,11 +16,8 @@ import pandas as pd
 from scipy import sparse
 
 from .._core.linalg import Array, all_finite
+from .convert import as_numbers, widened
 from .options import as_list, listing
-
-_NUMBER_AS_TEXT = re.compile(
-    r"\s*[-+(\u2212]?[$€£]?\s*[\d.,' \xa0]*\d[\d.,]*([eE][-+]?\d+)?\s*[%)€-]?\s*"
-)
 
 
 @dataclass(frozen=True)
@@ -196,6 +191,10 @@ class Table:
                 "Pass a data frame, or give positions. If an earlier pipeline step lost the "
                 'names, call .set_output(transform="pandas") on it.'
             )
+        if j is None and self.index is not None and name in self.index.names:
+            raise ValueError(
+                f"{name!r} is in the index of {self.what}. Make it a column with .reset_index()."
+            )
         if j is None:
             close = [other for other in self.names if other.endswith(f"__{name}")]
             close = close or difflib.get_close_matches(name, self.names, n=1)
@@ -285,7 +284,7 @@ class Table:
         """Return a column as real numbers, NaN where missing. It may be a view: do not write."""
         if name not in self._numbers:
             if self._plain is None:
-                values = _as_numbers(self.series(name), f"Column {name!r} of {self.what}")
+                values = as_numbers(self.series(name), f"Column {name!r} of {self.what}")
             else:
                 values = self._plain[:, self.position(name)]
                 values = values if self.rows is None else values[self.rows]
@@ -307,88 +306,8 @@ class Table:
 
     def for_function(self) -> Any:
         """Return the data in the user's own container, in wide types and safe from writes."""
-        data = self.native
-        if isinstance(data, np.ndarray):
-            data = data if self.rows is None else data[self.rows]
-            data = data.astype(_wide(data.dtype) or data.dtype, copy=False).view()
-            data.flags.writeable = False
-            return data
-        if isinstance(data, pd.Series | pd.DataFrame):
-            data = data if self.rows is None else data.iloc[self.rows]
-            if isinstance(data, pd.Series):
-                return data.astype(_wide(data.dtype) or data.dtype).copy()
-            wider = {label: _wide(dtype) for label, dtype in data.dtypes.items()}
-            return data.astype({label: dtype for label, dtype in wider.items() if dtype}).copy()
-        data = nw.from_native(data, allow_series=True)
-        data = data if self.rows is None else data[self.rows]
-        frame = data.to_frame() if isinstance(data, nw.Series) else data
-        frame = frame.with_columns(
-            nw.col(name).cast(nw.Int64 if dtype.is_integer() else nw.Float64)
-            for name, dtype in frame.schema.items()
-            if dtype.is_numeric()
-        )
-        return (frame[data.name] if isinstance(data, nw.Series) else frame).to_native()
+        return widened(self.native, self.rows)
 
 
 def _is_flag(key: Any) -> bool:
     return isinstance(key, bool | np.bool_)
-
-
-def _wide(dtype: Any) -> type | None:
-    """Return the NumPy type in which arithmetic on this one neither overflows nor loses digits."""
-    return {"i": np.int64, "u": np.int64, "f": np.float64, "b": np.bool_}.get(dtype.kind)
-
-
-def _as_numbers(column: pd.Series, where: str) -> Array:
-    dtype = column.dtype
-    if dtype.kind == "c":
-        raise ValueError(f"Complex data not supported. {where} is complex: split it into parts.")
-    if isinstance(dtype, pd.CategoricalDtype):
-        raise _category_error(where, "categorical")
-    if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype):
-        raise _date_error(where)
-    if dtype.kind in "biuf":
-        if isinstance(dtype, np.dtype):
-            return column.to_numpy()
-        narrow = dtype.kind == "f" and getattr(dtype, "itemsize", 8) == 4
-        return column.to_numpy(dtype=np.float32 if narrow else float, na_value=np.nan)
-    present = column.notna().to_numpy()
-    values = column.to_numpy(dtype=object)[present]
-    if odd := [value for value in values if not isinstance(value, Real | Decimal | np.bool_)]:
-        if isinstance(odd[0], str | bytes):
-            refuse_numbers_as_text(column, where)
-            raise _category_error(where, f"text, such as {odd[0]!r}")
-        if hasattr(odd[0], "isoformat"):
-            raise _date_error(where)
-    numbers = np.full(len(column), np.nan)
-    try:
-        numbers[present] = [float(value) for value in values]
-    except TypeError as error:
-        raise TypeError(f"{where} must hold numbers: {error}.") from None
-    return numbers
-
-
-def refuse_numbers_as_text(column: pd.Series, where: str) -> None:
-    """Raise if a text column looks like numbers that were misread."""
-    distinct = [str(value) for value in column.dropna().unique()[:1000]]
-    others = [value for value in distinct if not _NUMBER_AS_TEXT.fullmatch(value)]
-    if distinct and len(others) <= len(distinct) / 2:
-        example = (others or [value for value in distinct if "," in value] or distinct)[0]
-        raise ValueError(
-            f"{where} holds numbers that were read as text, such as {example!r}. Read the file "
-            "again with the right decimal=, thousands= or na_values=, or use pandas.to_numeric."
-        )
-
-
-def _category_error(where: str, kind: str) -> ValueError:
-    return ValueError(
-        f"{where} is {kind}, where numbers are needed. Encode it with pandas.get_dummies or "
-        "OneHotEncoder, write C(name) in a formula, sweep it out with absorb=, or give it no role."
-    )
-
-
-def _date_error(where: str) -> ValueError:
-    return ValueError(
-        f"{where} holds dates or times, where numbers are needed. Convert it, with .dt.year for "
-        "example, or give it no role."
-    )

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from .._core.layout import Layout, RowMap
-from .._core.linalg import Array
+from .._core.linalg import Array, without_constants
 from .._core.problem import Problem
 from .._input.options import check_flag
 from .._input.sample import Ref, Sample, refs
@@ -96,7 +96,7 @@ class ClusterCovariance(MomentCovariance):
         for sign, grouping in layout.signed_clusters:
             sums = problem.cluster_sums(theta, grouping) - np.outer(grouping.sizes, mean)
             omega += sign * sums.T @ sums
-        return omega / layout.n
+        return without_constants(omega / layout.n, mean)
 
     def _describe(self) -> str:
         return f"clustered, {' and '.join(f'{count:,}' for count in self.n_clusters_)} clusters"

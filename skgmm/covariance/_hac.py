@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from .._core.layout import Layout, RowMap
-from .._core.linalg import Array, column_norms
+from .._core.linalg import Array, column_norms, without_constants
 from .._core.problem import Problem
 from .._input.options import check_choice, check_integer, check_number
 from .._input.sample import UNORDERED, Ref, Sample, order_labels
@@ -127,15 +127,15 @@ class HACCovariance(MomentCovariance):
                     "the covariance unstable. Difference the data, or set prewhiten=0.",
                 )
         self.bandwidth_ = fixed or self._choose(problem, series, observed)
-        if automatic and timeline.shape[0] == 1 and self.bandwidth_ > timeline.shape[1]:
+        if timeline.shape[0] == 1 and self.bandwidth_ > timeline.shape[1]:
             self._warnings += (
-                f"The automatic bandwidth, {self.bandwidth_:.0f}, exceeds the {timeline.shape[1]} "
-                "periods: the moments look non-stationary. Difference the data, or fix a "
-                "bandwidth.",
+                f"The bandwidth, {self.bandwidth_:.0f}, exceeds the {timeline.shape[1]} periods, "
+                "which makes the covariance far too small. Fix a shorter one; if it was "
+                "automatic, the moments look non-stationary.",
             )
         self._panel = (timeline.shares_cells, timeline.shape[0], timeline.n_gaps)
         total = _long_run.weighted_sum(series, mean, kernel, self.bandwidth_)
-        return recolor @ total @ recolor.T / layout.n
+        return without_constants(recolor @ total @ recolor.T / layout.n, problem.mean(theta))
 
     def _choose(self, problem: Problem, series: Array, observed: Array) -> float:
         series = series @ problem.basis  # the rules look at the user's moments, one by one

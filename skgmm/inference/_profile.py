@@ -315,6 +315,8 @@ def mean_set(
     data = pd.DataFrame(rows, table.index)
     start = dict(zip(table.names, rows.mean(axis=0), strict=True))
     gel = GELEstimator(_deviations, start, method=method, covariance=covariance).fit(data)
+    if len(start) == 1 and test == "wald":
+        return ConfidenceSet(table.names[0], "Wald", level, [tuple(gel.conf_int(level).iloc[0])])
     if len(start) == 1:
         return profile_set(gel, data, parameter=0, test=test, level=level)
     return profile_region(gel, data, parameters=[0, 1], test=test, level=level, n_points=n_points)

@@ -85,6 +85,10 @@ class FirstStage:
                 "inverse, as happens with too few clusters or rows."
             )
             notes.append(f"A first-stage F is unavailable. {reason}")
+        if exact := [
+            name for name, row in zip(self.names, rows, strict=True) if row["f_statistic"] == np.inf
+        ]:
+            notes.append(f"The instruments predict {exact} perfectly, so they count as exogenous.")
         strength = rows[0]["effective_f" if single else "kleibergen_paap"]
         if strength < (SAFE if single else WEAK):
             verdict, limit = ("look weak", WEAK) if strength < WEAK else ("may be weak", SAFE)

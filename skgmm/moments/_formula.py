@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from .._core.limits import check_allocation, check_width
+from .._input.convert import as_numbers, refuse_numbers_as_text
 from .._input.options import listing
 from .._input.sample import Ref, Sample, refs
-from .._input.table import Table, refuse_numbers_as_text
+from .._input.table import Table
 from ._base import refuse_z, require_y
 from ._roles import Roles
 
@@ -29,6 +30,11 @@ def _split(formula: str) -> tuple[str, str, str, str]:
         inner := re.sub(r"\([^()]*\)|\{[^{}]*\}", lambda m: "_" * len(m.group()), masked)
     ) != masked:
         masked = inner
+    if "|" in masked:
+        raise ValueError(
+            f"Cannot read the '|' in {formula!r}. Instruments go in brackets, "
+            "'y ~ w + [x ~ z]', and fixed effects in absorb=."
+        )
     found = re.fullmatch(
         r"(?:([^~\[\]]*)~)?([^~\[\]]*?)(?:(?:\+|(?<=~)|^)\s*\[([^~\[\]]+)~([^~\[\]]+)\]\s*([-+][^~\[\]]*)?)?\s*",
         masked,
@@ -153,7 +159,7 @@ class FormulaRoles(Roles):
                 if factor.expr in data and data[factor.expr].dtype.kind not in "biuf":
                     column = data[factor.expr]
                     if column.dtype.kind in "mM":
-                        Table(column.to_frame(), "X").numbers(factor.expr)
+                        as_numbers(column, f"Column {factor.expr!r} of X")  # which refuses dates
                     if not isinstance(column.dtype, pd.CategoricalDtype):
                         refuse_numbers_as_text(column, f"Column {factor.expr!r} of X")
                     width *= column.nunique()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
@@ -30,6 +31,16 @@ class Checked:
             if np.ndim(y) == 2 and y.shape[1] == 1:  # a column would broadcast to n x n
                 y = y.iloc[:, 0] if isinstance(y, pd.DataFrame) else np.asarray(y)[:, 0]
             self.arguments.append(y)
+        try:
+            inspect.signature(function).bind(None, *self.arguments)
+        except ValueError:  # some compiled functions have no signature
+            pass
+        except TypeError:
+            raise ValueError(
+                f"The {what} must take (theta, X, y) when y is passed, and (theta, X) when it is "
+                f"not. It takes {inspect.signature(function)}, and y "
+                f"is{' not' * ('y' not in sample.tables)} passed."
+            ) from None
         self.shape: tuple[int, ...] | None = None
         self.columns: list[str] | None = None
         self._first_results: list[Array] = []
@@ -39,8 +50,9 @@ class Checked:
         try:
             with np.errstate(all="ignore"):
                 result = self.function(theta.copy(), *self.arguments)
-        except (ArithmeticError, np.linalg.LinAlgError):
-            if self.shape is None:
+        except (ArithmeticError, ValueError) as error:
+            numerical = isinstance(error, ArithmeticError | np.linalg.LinAlgError)
+            if self.shape is None or not (numerical or str(error) == "math domain error"):
                 raise
             return np.full(self.shape, np.nan)  # the solver steps back
         values = self._real(result)
@@ -65,6 +77,11 @@ class Checked:
             raise ValueError(
                 f"The {self.what} must return numbers, with one row per observation and one column "
                 f"per moment; got {type(result).__name__} of shape {values.shape}. Do not average."
+            )
+        if values.dtype in (np.float16, np.float32):
+            raise ValueError(
+                f"The {self.what} returned {values.dtype}, which is too coarse to differentiate. "
+                "Compute it in float64."
             )
         # A function may write each result into one buffer. Copy until that is ruled out.
         if len(self._first_results) < 3:

@@ -54,10 +54,13 @@ def assign(
         "exogenous": [] if rest else X.select(exogenous, "exogenous"),
     }
     excluded = sample.tables[source].select(instruments, "instruments")
-    if source == "X":
-        chosen["instruments"] = excluded
-    elif instruments is None:
+    if source == "Z" and instruments is None:
         excluded = sample.tables["Z"].names
+    # A control that Z repeats is merely redundant, but an endogenous column in Z would make OLS.
+    shared = X.feature_names is not None and sample.tables[source].feature_names is not None
+    chosen["instruments"] = [
+        name for name in excluded if source == "X" or (shared and name in chosen["endogenous"])
+    ]
     for (first, these), (second, those) in combinations(chosen.items(), 2):
         if both := [name for name in these if name in those]:
             raise ValueError(

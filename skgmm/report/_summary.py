@@ -231,7 +231,7 @@ def _footer(results: list[Any]) -> dict[str, tuple[str, list[float]]]:
     """Return the format and the values of each statistic below the estimates."""
     tests = [result.tests["j"] for result in results]
     stages = [result.diagnostics.first_stage_rows.values() for result in results]
-    footer = {
+    footer: dict[str, tuple[str, list[float]]] = {
         **{
             unit: (
                 "{:,.0f}",

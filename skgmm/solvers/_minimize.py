@@ -234,11 +234,12 @@ def _polish(search: Search, here: Check) -> Check:
     """
     criterion, region = search.criterion, search.region
     best = here
-    for _ in range(min(8, search.budget)):
+    for count in range(min(8, search.budget)):
         theta = region.clip(here.theta + here.step)
-        if here.distance <= search.tol / 10 or not np.isfinite(criterion.value(theta)):
+        # A search stops just short of a bound, and one more step lands on it.
+        if here.distance <= search.tol and (count or not here.active):
             break
-        if here.distance <= search.tol and not here.active:
+        if not np.isfinite(criterion.value(theta)):
             break
         before, here = here, check(criterion, region, theta)
         search.count(here.value)

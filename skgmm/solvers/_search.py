@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -262,7 +263,10 @@ class Search:
         )
         arguments = {"bounds": None, "constraints": ()}
         arguments |= self._arguments(chart, start, {"jac", "bounds", "constraints"}, "")
-        result = optimizer(arguments.pop("fun"), x0.copy(), **arguments, **options)
+        fun, accepted = arguments.pop("fun"), inspect.signature(optimizer).parameters
+        if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values()):
+            arguments = {key: value for key, value in arguments.items() if key in accepted}
+        result = optimizer(fun, x0.copy(), **arguments, **options)
         x = np.asarray(getattr(result, "x", result), dtype=float).ravel()
         if x.shape != x0.shape:
             raise ValueError(

@@ -31,6 +31,7 @@ def lag_weights(kernel, times, bandwidth):
 @pytest.mark.parametrize("kernel", KERNELS)
 @pytest.mark.parametrize("bandwidth", [0.4, 1, 3, 7.3, 119.5, 500])
 @pytest.mark.parametrize("center", [True, False])
+@pytest.mark.filterwarnings("ignore:The bandwidth")
 def test_hac_is_the_sum_over_pairs(kernel, bandwidth, center):
     want = pairwise(ROWS, lag_weights(kernel, np.arange(120), bandwidth), center)
     assert_allclose(
@@ -143,6 +144,7 @@ def test_a_bandwidth_can_be_tuned_on_a_bare_series(ar, low, high):
     assert low <= search.fit(series).best_params_["bandwidth"] <= high
 
 
+@pytest.mark.filterwarnings("ignore:The bandwidth")
 @given(
     arrays(float, st.tuples(st.integers(2, 40), st.integers(1, 4)), elements=st.floats(-1e3, 1e3)),
     st.sampled_from(["bartlett", "parzen", "quadratic_spectral"]),
@@ -161,7 +163,17 @@ def test_singular_and_indefinite_estimates_say_which():
         HACCovariance("truncated", 1).fit_transform((-1.0) ** np.arange(50)[:, None])
 
 
+@pytest.mark.parametrize(
+    "covariance", [RobustCovariance(), HACCovariance(), ClusterCovariance("g")], ids=repr
+)
+def test_a_constant_column_has_no_variance(covariance):
+    with pytest.raises(ValueError, match=r"\['d'\] are constant"):
+        covariance.fit_transform(FRAME.assign(d=0.1, g=np.arange(120) % 7))
+
+
 def test_warnings_about_time():
+    with pytest.warns(UserWarning, match="exceeds the 120 periods"):
+        HACCovariance(bandwidth=200).fit(ROWS)
     with pytest.warns(UserWarning, match="unit root"):
         HACCovariance(prewhiten=1).fit(
             np.random.default_rng(0).normal(size=(2000, 1)).cumsum(axis=0)

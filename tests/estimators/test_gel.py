@@ -19,6 +19,7 @@ SMALL = datasets.make_linear_iv(30, invalid=[0, 0, 0.6], strength=0.8, random_st
 @pytest.mark.parametrize(
     "method, power", [("el", -1), ("hd", -0.5), ("et", 0), ("reel", 1), (-2, -2), (0.5, 0.5)]
 )
+@pytest.mark.filterwarnings("ignore:Values in x were outside bounds")  # from the reference solver
 def test_the_estimate_solves_the_primal_problem(method, power):
     def discrepancy(unknowns):
         ratios = unknowns[2:]

@@ -107,6 +107,8 @@ def test_cross_validate_with_time_series_split():
 @pytest.mark.parametrize("method", ["2sls", "twostep", "el"])
 @pytest.mark.parametrize("piped", [False, True])
 def test_routing(method, piped):
+    if piped and tuple(map(int, sklearn.__version__.split(".")[:2])) < (1, 8):
+        pytest.skip("before 1.8, the default scorer does not route metadata through a pipeline")
     data, y = datasets.make_linear_iv(random_state=0)
     X, rng = data[["x"]], np.random.default_rng(0)
     given = {

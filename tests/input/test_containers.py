@@ -181,6 +181,8 @@ def test_other_refusals(mroz):
             iv.fit(*arguments, **keywords)
     with pytest.raises(ValueError, match="needs its labels"):
         IVRegressor(**MROZ, covariance=ClusterCovariance()).fit(X, y)
+    with pytest.raises(ValueError, match="both endogenous and instruments"):
+        IVRegressor(endogenous="educ").fit(X[["educ"]], y, Z=X[["educ", "motheduc"]])
     with pytest.raises(TypeError, match="sparse"):
         IVRegressor().fit(sparse.csr_array(X.to_numpy()), y)
 
@@ -209,6 +211,9 @@ def test_the_users_data_are_never_modified(mroz):
         (lambda t, x: np.array([x.mean() - t[0], x.var() - t[1]]), "one row per observation"),
         (lambda t, x: np.array([x - t[0], x**2 - t[1]]), "transpose"),
         (lambda t, x: x[:, None] - t[0] * x, "broadcasting"),
+        (lambda t, x, y: x, r"\(theta, X, y\) when y is passed"),
+        (lambda t, x: np.float32(x - t[0]), "float64"),
+        (lambda t, x: np.subtract.outer(pd.Series(x).shift().to_numpy(), t), "if they take lags"),
         (lambda t, x: None, "must return numbers"),
         (lambda t, x: np.exp(1j * np.outer(x, t)), "complex"),
         (lambda t, x: np.column_stack([x - t[0], x**2 - t[1]])[x > t[0]], "changed shape"),

@@ -70,6 +70,7 @@ def test_the_intercept_of_a_formula(mroz):
         ("lwage ~ np.sqrt(educ - 10)", "missing"),
         ("wage ~ educ", "y differs"),
         ("lwage ~ educ +", "Cannot read"),
+        ("lwage ~ educ | city", "absorb="),
     ],
 )
 def test_a_wrong_formula_is_named(formula, message):

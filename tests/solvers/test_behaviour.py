@@ -1,5 +1,6 @@
 """Units, obstacles, failures and the user's controls."""
 
+import math
 from functools import partial
 
 import numpy as np
@@ -269,4 +270,38 @@ def test_a_first_step_on_a_fold_still_gives_a_weight(bounds):
     assert gmm.fit(series).converged_
     assert gmm.j_test_.pvalue < 0.001
     with pytest.warns(ConvergenceWarning, match=r"\['psi', 'variance'\] cannot be identified"):
-        assert_allclose(gmm.set_params(method="onestep").fit(series).params_["psi"], 1, atol=1e-4)
+        assert_allclose(
+            gmm.set_params(method="onestep", bounds=None).fit(series).params_["psi"], 1, atol=1e-4
+        )
+
+
+def test_rounding_is_not_taken_for_steps():
+    """At this scale the characteristic function is lost in rounding for the higher frequencies."""
+    case = CASES["stable"]
+    fit = GMMEstimator(case.moments, [1.965, 0.45, 1.715, -0.446], **case.options).fit(case.data)
+    assert "Jacobian step" not in str(fit.summary())
+    assert_same(fit, GMMEstimator(case.moments, case.start, **case.options).fit(case.data), 1e-3)
+
+
+def test_awkward_but_valid_functions():
+    buffer = np.empty((200, 3))
+
+    def reusing(theta, x):
+        buffer[:] = normal(theta, x)
+        return buffer
+
+    def scalar_math(theta, x):
+        return normal([theta[0], math.sqrt(theta[1])], x)
+
+    want = GMMEstimator(normal, [3, 1]).fit(SAMPLE)
+    assert_same(GMMEstimator(reusing, [3, 1]).fit(SAMPLE), want)
+    assert_same(GMMEstimator(scalar_math, [3, 400]).fit(SAMPLE), want, names=["theta0"])
+    plain = GMMEstimator(
+        normal, [3, 1], optimizer=lambda f, x0: optimize.fmin(f, x0, xtol=1e-9, disp=0)
+    )
+    assert_same(plain.fit(SAMPLE), want)
+    # A moment without data defines a parameter, whose error then follows by the delta method.
+    doubled = GMMEstimator(
+        lambda t, x: np.column_stack([x - t[0], 0 * x + t[1] - 2 * t[0]]), [0, 0]
+    ).fit(SAMPLE)
+    assert_allclose(doubled.std_errors_, np.array([1, 2]) * stats.sem(SAMPLE, ddof=0), rtol=1e-4)

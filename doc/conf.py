@@ -1,0 +1,36 @@
+"""Sphinx settings."""
+
+import warnings
+
+import skgmm
+
+project, version = "skgmm", skgmm.__version__
+html_title, html_theme, html_show_copyright = "skgmm", "furo", False
+extensions = [
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "numpydoc",
+    "sphinx_gallery.gen_gallery",
+]
+exclude_patterns = ["_build", "_templates"]
+templates_path = ["_templates"]
+autodoc_typehints = "none"
+numpydoc_show_class_members = False
+suppress_warnings = ["config.cache"]  # the settings below hold a function
+
+
+def strict(*_: object) -> None:
+    """Let an example fail on a warning, such as one about convergence."""
+    warnings.filterwarnings("error", category=UserWarning, module="skgmm|__main__")
+
+
+sphinx_gallery_conf = {
+    "examples_dirs": "../examples",
+    "gallery_dirs": "gallery",
+    "filename_pattern": r"\.py$",
+    "within_subsection_order": "FileNameSortKey",
+    "download_all_examples": False,
+    "write_computation_times": False,
+    "capture_repr": (),
+    "reset_modules": ("matplotlib", strict),
+}
