@@ -79,7 +79,7 @@ class Diagnostics:
 
     first_stages: list[FirstStage] | None = None
     tests: list[HypothesisTest] = field(default_factory=list)
-    facts: list[tuple[str, str]] = field(default_factory=list)
+    facts: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
     @property

@@ -19,7 +19,8 @@ def read_start(theta0: Any) -> tuple[list[str] | None, Array]:
     """Return the names that ``theta0`` gives, if any, and its values."""
     names = None
     if isinstance(theta0, pd.Series | Mapping):
-        names, theta0 = [str(key) for key in theta0.keys()], [v for _, v in theta0.items()]  # noqa: SIM118
+        pairs = list(theta0.items())
+        names, theta0 = [str(name) for name, _ in pairs], [value for _, value in pairs]
     values = np.atleast_1d(np.asarray(theta0))
     if (
         values.dtype.kind not in "biuf"

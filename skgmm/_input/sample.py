@@ -126,6 +126,10 @@ class Sample:
     def periods(self, ref: Ref) -> Array:
         return period_numbers(self.series(ref), ref.name)
 
+    def ordered(self, names: list[str]) -> Sample:
+        """Order a frame's columns as in ``fit``, since a function may read them by position."""
+        return replace(self, tables=self.tables | {"X": self.X.ordered(names)})
+
     def take(self, rows: Array) -> Sample:
         return replace(self, tables={what: table.take(rows) for what, table in self.tables.items()})
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
 
 
 def unwrap(fitted: Any) -> tuple[Any, list[Pipeline]]:
@@ -24,5 +25,5 @@ def unwrap(fitted: Any) -> tuple[Any, list[Pipeline]]:
                 "Expected a fitted IVRegressor, GMMEstimator or GELEstimator, or a Pipeline or "
                 f"search that ends in one; got {type(fitted).__name__}."
             )
-    fitted._result  # noqa: B018
+    check_is_fitted(fitted)
     return fitted, steps

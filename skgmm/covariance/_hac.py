@@ -118,7 +118,7 @@ class HACCovariance(MomentCovariance):
         if not fixed or self.prewhiten or timeline.cells is not None:
             rows, mean = rows - mean, 0 * mean
         series, observed, recolor = timeline.scatter(rows), timeline.observed, np.eye(problem.q)
-        self._warnings = (UNORDERED.format("HACCovariance"),) * layout.unordered
+        self._warnings = (UNORDERED.format("HACCovariance"),) if layout.unordered else ()
         if self.prewhiten:
             series, observed, recolor, root = _long_run.prewhiten(series, observed, self.prewhiten)
             if root > 0.97:

@@ -10,6 +10,7 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import RegressorTags, Tags
 from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
 
 from .._core.derived import Derived
 from .._core.linalg import Array
@@ -38,7 +39,9 @@ class MomentEstimator(FittedMixin, BaseEstimator):
     __metadata_request__fit: ClassVar = _ROUTED
     __metadata_request__score: ClassVar = _ROUTED
 
+    method: Any
     covariance: Any
+    cov_type: str
     debiased: bool
     missing: str
     weight_type: str
@@ -65,7 +68,7 @@ class MomentEstimator(FittedMixin, BaseEstimator):
 
     def _own_criterion(self, task: Task) -> Criterion | None:
         """Return the criterion, unless it is a quadratic form with a fixed weight."""
-        return task.continuously_updated() if getattr(self, "method", None) == "cue" else None
+        return task.continuously_updated() if self.method == "cue" else None
 
     def _recentred(self, problem: Problem, theta: Array) -> Problem:
         """Return a problem whose moments have mean zero at theta, for the bootstrap."""
@@ -119,7 +122,7 @@ class MomentEstimator(FittedMixin, BaseEstimator):
         self, X: Any, y: Any = None, Z: Any = None, sample_weight: Any = None, clusters: Any = None
     ) -> Sample:
         """Read data after ``fit``, and match their columns to those seen then."""
-        self._result  # noqa: B018
+        check_is_fitted(self)
         owner = type(self).__name__
         sample = self._read(
             Table(X, "X", flat=self._model._flat_input), y, Z, sample_weight, clusters
@@ -171,14 +174,14 @@ class MomentEstimator(FittedMixin, BaseEstimator):
         task = self._task(bound.problem, covariance, previous)
         task.check_identification()
         estimate = self._estimate(task)
+        if self.cov_type != "standard":
+            estimate.facts["Std. errors"] = f"cov_type={self.cov_type!r}"
+        if "sample_weight" in sample.tables:
+            estimate.facts["Weights"] = self.weight_type
         result, covariance, cautions = conclude(task, estimate)
         model._finish(result.theta)
         cautions = list(dict.fromkeys(sample.warnings + cautions))
         result.notes += cautions + sample.notes
-        if "sample_weight" in sample.tables:
-            result.facts.insert(1, ("Weights", self.weight_type))
-        if (cov_type := getattr(self, "cov_type", "standard")) != "standard":
-            result.facts.insert(-1, ("Std. errors", f"cov_type={cov_type!r}"))
         for message in cautions:
             warnings.warn(message, stacklevel=2)
         if not estimate.solution.converged:

@@ -134,9 +134,8 @@ class IVRegressor(MomentEstimator):
         estimate = run_gmm(task, method, "auto", self.cov_type)
         if self.method == "2sls":
             estimate.extras["kappa"] = 1.0
-            estimate.label = (
-                "2SLS" if self.endogenous is not None or "[" in (self.formula or "") else "OLS"
-            )
+            equations = getattr(task.problem, "equations", [])  # a bootstrap sample has none
+            estimate.label = "2SLS" if any(e.endogenous for e in equations) else "OLS"
         return estimate
 
     def _recentred(self, problem: Any, theta: Array) -> Problem:

@@ -41,7 +41,7 @@ class Result:
     diagnostics: Diagnostics
     extras: dict[str, Array | float]
     active: list[str]
-    facts: list[tuple[str, str]] = field(default_factory=list)
+    facts: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     starts: list[tuple[Array, float, bool]] = field(default_factory=list)
 
@@ -52,87 +52,88 @@ def conclude(task: Task, estimate: Estimate) -> tuple[Result, MomentCovariance, 
     task = task.holding(estimate.held) if estimate.held else task
     omega, iid = task.omega(theta), problem.gram(theta, center=True)
     covariance, warnings = task.covariance, list(task.covariance._warnings)
-    described, held = covariance._describe(), task.held(theta)
+    held = task.held(theta)
     covariance._store(problem, theta, omega / task.factor, iid)
     cov, notes = _checked_covariance(task, estimate, warnings)
     diagnostics = problem.diagnostics(theta, cov, estimate.sensitivity, held.omega_of)
-    facts = [
-        ("Observations" if problem.layout.sequential else "Entities", f"{problem.n:,.0f}"),
-        *diagnostics.facts,
-        (
-            "Moments",
-            f"{problem.q}, for {task.region.n_free} free "
-            f"parameter{'s' * (task.region.n_free != 1)}",
-        ),
-        (
-            "Covariance",
-            described + ("" if covariance.center else ", uncentred") + ", debiased" * task.debiased,
-        ),
-        *estimate.facts,
-    ]
-    if task.region.equalities or task.region.inequalities:
-        facts.append(
-            (
-                "Constraints",
-                ", ".join(c.label for c in task.region.equalities + task.region.inequalities),
-            )
-        )
-    if (steps := problem.wide_steps) is not None:
-        pairs = [
-            f"{name} {step:.3g}"
-            for name, step in zip(problem.names, steps, strict=True)
-            if step > 0
-        ]
-        facts.append(("Jacobian step", ", ".join(pairs) + " (moments treated as not smooth)"))
-    facts.append(("Converged", _convergence(estimate)))
-    if not solution.converged:
-        notes.insert(0, f"The fit did NOT converge: {solution.failure}.")
-    if solution.active:
-        notes.append(
-            f"The estimate is on a bound: {', '.join(solution.active)}. Standard errors and tests "
-            "ignore that, and do not have their usual distribution there."
-        )
+    facts = _facts(task, estimate, diagnostics)
     if solution.rivals:
-        facts.append(("Starts", _compare_starts(estimate, cov, warnings)))
-    if estimate.tests["j"].pvalue < 0.05:
-        notes.append(
-            f"The J test rejects at 5% (p = {estimate.tests['j'].pvalue:.2g}): the data contradict "
-            "some moment condition, so an instrument may be invalid or the model misspecified."
-        )
-    if (
-        problem.n_absorbed - problem.n_absorbed_within_clusters > problem.n / 20
-        and not task.debiased
-    ):
+        facts["Starts"] = _compare_starts(estimate, cov, warnings)
+    uncounted = problem.n_absorbed - problem.n_absorbed_within_clusters
+    if uncounted > problem.n / 20 and not task.debiased:
         warnings.append(
             f"{problem.n_absorbed:,} absorbed effects use up much of the {problem.n:,.0f} rows, "
             "which makes these standard errors too small. Pass debiased=True."
         )
     result = Result(
-        estimate.label,
-        problem.names,
-        problem.moment_names,
-        theta,
-        cov,
-        problem.n,
-        task.region.n_free,
-        task.df_resid,
-        problem.mean(theta),
-        problem.jacobian(theta),
-        problem.basis,
-        omega,
-        iid,
-        estimate.sensitivity,
-        estimate.weight_root,
-        held.covariance,
-        estimate.tests,
-        diagnostics,
-        estimate.extras,
-        list(solution.active),
-        facts,
-        notes + estimate.notes + diagnostics.notes,
-        [(rival.theta, rival.value, rival.converged) for rival in solution.rivals],
+        label=estimate.label,
+        names=problem.names,
+        moment_names=problem.moment_names,
+        theta=theta,
+        cov=cov,
+        n=problem.n,
+        n_free=task.region.n_free,
+        df_resid=task.df_resid,
+        mean=problem.mean(theta),
+        jacobian=problem.jacobian(theta),
+        basis=problem.basis,
+        omega=omega,
+        iid=iid,
+        sensitivity=estimate.sensitivity,
+        weight_root=estimate.weight_root,
+        covariance=held.covariance,
+        tests=estimate.tests,
+        diagnostics=diagnostics,
+        extras=estimate.extras,
+        active=list(solution.active),
+        facts=facts,
+        notes=_verdicts(estimate) + notes + estimate.notes + diagnostics.notes,
+        starts=[(rival.theta, rival.value, rival.converged) for rival in solution.rivals],
     )
     return result, covariance, warnings
+
+
+def _facts(task: Task, estimate: Estimate, diagnostics: Diagnostics) -> dict[str, str]:
+    """Return the lines at the head of the summary."""
+    problem, region = task.problem, task.region
+    covariance = [task.covariance._describe()]
+    if not task.covariance.center:
+        covariance.append("uncentred")
+    if task.debiased:
+        covariance.append("debiased")
+    parameters = "parameter" if region.n_free == 1 else "parameters"
+    facts = {
+        "Observations" if problem.layout.sequential else "Entities": f"{problem.n:,.0f}",
+        **diagnostics.facts,
+        "Moments": f"{problem.q}, for {region.n_free} free {parameters}",
+        "Covariance": ", ".join(covariance),
+        **estimate.facts,
+    }
+    if constraints := region.equalities + region.inequalities:
+        facts["Constraints"] = ", ".join(constraint.label for constraint in constraints)
+    if (steps := problem.wide_steps) is not None:
+        pairs = zip(problem.names, steps, strict=True)
+        stated = ", ".join(f"{name} {step:.3g}" for name, step in pairs if step > 0)
+        facts["Jacobian step"] = f"{stated} (moments treated as not smooth)"
+    return facts | {"Converged": _convergence(estimate)}
+
+
+def _verdicts(estimate: Estimate) -> list[str]:
+    """Say in words what a reader must not miss."""
+    solution, pvalue, notes = estimate.solution, estimate.tests["j"].pvalue, []
+    if not solution.converged:
+        notes.append(f"The fit did NOT converge: {solution.failure}.")
+    if solution.active:
+        notes.append(
+            f"The estimate is on a bound: {', '.join(solution.active)}. Standard errors and tests "
+            "ignore that, and do not have their usual distribution there."
+        )
+    if pvalue < 0.05:
+        notes.append(
+            f"The J test rejects at 5% (p = {pvalue:.2g}): the data contradict some moment "
+            "condition, so an instrument may be invalid or the model misspecified."
+        )
+    return notes
 
 
 def _checked_covariance(

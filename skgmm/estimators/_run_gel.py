@@ -88,15 +88,13 @@ def run_gel(
         sizes = np.sqrt(problem.layout.average(moments**2))
         balance = np.max(np.abs(probabilities @ moments) / np.where(sizes > 0, sizes, 1))
         ratios, excess = probabilities / problem.layout.shares, abs(probabilities.sum() - 1)
-        estimate.facts += [
-            (
-                "Sum of p",
-                f"1 within {max(excess, EPS):.0e}; n p runs from {ratios.min():.3g} to "
-                f"{ratios.max():.3g}",
-            ),
-            ("Sum of p g", f"0 within {max(balance, EPS):.0e} of each moment's size"),
-        ]
-    estimate.facts += [("Moment rows", f"{problem.layout.n_rows:,}, {rows}")] if rows else []
+        estimate.facts["Sum of p"] = (
+            f"1 within {max(excess, EPS):.0e}; "
+            f"n p runs from {ratios.min():.3g} to {ratios.max():.3g}"
+        )
+        estimate.facts["Sum of p g"] = f"0 within {max(balance, EPS):.0e} of each moment's size"
+    if rows:
+        estimate.facts["Moment rows"] = f"{problem.layout.n_rows:,}, {rows}"
     estimate.held = task.covariance
     return estimate
 

@@ -107,10 +107,10 @@ def one_step_estimate(task: Task, label: str, step: Step) -> Estimate:
 def run_gmm(task: Task, method: str, initial_weight: Any, cov_type: str) -> Estimate:
     label = LABELS[check_choice("method", method, LABELS)]
     if method not in COV_TYPES[check_choice("cov_type", cov_type, COV_TYPES)]:
-        hint = " GELEstimator(method='eel') is the CUE, and has it." * (
-            method == "cue" and cov_type == "misspecified"
-        )
-        raise ValueError(f"cov_type={cov_type!r} is for the methods {COV_TYPES[cov_type]}.{hint}")
+        message = f"cov_type={cov_type!r} is for the methods {COV_TYPES[cov_type]}."
+        if cov_type == "misspecified":
+            message += " GELEstimator(method='eel') is the CUE, and has it."
+        raise ValueError(message)
     root = initial_root(task.problem, initial_weight)
     if exact := solve_exactly(task):  # here every method and every cov_type coincide
         return one_step_estimate(task, label, exact)

@@ -137,5 +137,5 @@ class Estimate:
     weight_root: Array | None = None
     held: MomentCovariance | None = None
     extras: dict[str, Array | float] = field(default_factory=dict)
-    facts: list[tuple[str, str]] = field(default_factory=list)
+    facts: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)

@@ -104,9 +104,9 @@ class BootstrapResult:
             f"Bootstrap ({self.method}): {len(self.replicates)} replicates, {self.n_failed} failed"
         ]
         lines += [table.to_string(), "Intervals: 95%, studentized."]
-        return "\n".join(
-            lines + [f"J test: p = {self.j_pvalue:.4f}"] * bool(np.isfinite(self.j_pvalue))
-        )
+        if np.isfinite(self.j_pvalue):
+            lines.append(f"J test: p = {self.j_pvalue:.4f}")
+        return "\n".join(lines)
 
 
 def bootstrap(
@@ -200,7 +200,7 @@ def bootstrap(
     test, names = result.tests["j"], result.names
     j = rows[np.isfinite(rows[:, 0]), 0]
     return BootstrapResult(
-        resampler.method + f" of {resampler.block_length}" * (resampler.method == "block"),
+        f"block of {resampler.block_length}" if resampler.method == "block" else resampler.method,
         fit.estimator.params_,
         fit.estimator.std_errors_,
         pd.DataFrame(thetas, columns=names),
@@ -223,10 +223,10 @@ def _resampler(fit: Rebound, method: str, block_length: int | None) -> Resampler
         )
     if layout.clusters or layout.timeline.shape[0] > 1:
         allowed = ["cluster"]
+    elif bandwidth is not None:
+        allowed = ["block"]
     else:
-        allowed = ["iid"] * (bandwidth is None) + ["block"] * (
-            layout.sequential and layout.counts is None
-        )
+        allowed = ["iid", "block"] if layout.sequential and layout.counts is None else ["iid"]
     method = allowed[0] if method == "auto" else method
     if method not in allowed:
         raise ValueError(

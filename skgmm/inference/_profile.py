@@ -193,7 +193,7 @@ def profile_set(
     True
     """
     check_choice("test", test, ["lr", "lm", "j"])
-    fit = rebind(estimator, X, y, fit_params).require_convergence()
+    fit = rebind(estimator, X, y, fit_params).for_restrictions()
     profile, limit = (
         Profile(fit, [parameter], test),
         critical(check_level(level), 1, fit.result.df_resid),
@@ -243,7 +243,8 @@ def profile_region(
     False
     """
     check_choice("test", test, ["lr", "lm", "j", "wald"])
-    fit = rebind(estimator, X, y, fit_params).require_convergence()
+    fit = rebind(estimator, X, y, fit_params)
+    fit = fit.require_convergence() if test == "wald" else fit.for_restrictions()
     profile, limit = (
         Profile(fit, parameters, test),
         critical(check_level(level), 2, fit.result.df_resid),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -41,6 +42,16 @@ class Rebound:
         own = self.estimator._own_criterion(self.task)
         return own or FixedWeight(self.task.problem, self.weight_root, efficient=True)
 
+    def for_restrictions(self) -> Rebound:
+        """Check that differences of the criterion can test restrictions on this fit."""
+        if self.estimator.cov_type == "misspecified":
+            warnings.warn(
+                "Tests and sets that compare criteria assume that the moments hold. Only those of "
+                "Wald use cov_type='misspecified'.",
+                stacklevel=3,
+            )
+        return self.require_convergence()
+
     def require_convergence(self) -> Rebound:
         if not self.estimator.converged_:
             raise ValueError(
@@ -72,7 +83,7 @@ def rebind(fitted: Any, X: Any, y: Any, fit_params: dict[str, Any]) -> Rebound:
         )
         if _reproduces(task, result):
             return Rebound(estimator, result, task, index)
-    hint = " If a pipeline step is random, give it a random_state." * bool(steps)
+    hint = " If a pipeline step is random, give it a random_state." if steps else ""
     raise ValueError(
         "These data do not reproduce the fit. Pass the X and y that were fitted, with the same Z, "
         f"sample_weight and clusters, and leave the estimator's parameters as they were.{hint}"

@@ -99,5 +99,8 @@ def accepted(
     """Return the stretches of a sorted grid where ``excess <= 0``, with their ends refined."""
     inside = excesses <= 0
     ends = [crossing(excess, grid[k], grid[k + 1], tol) for k in np.flatnonzero(np.diff(inside))]
-    ends = [grid[0]] * bool(inside[0]) + ends + [grid[-1]] * bool(inside[-1])
+    if inside[0]:
+        ends.insert(0, grid[0])
+    if inside[-1]:
+        ends.append(grid[-1])
     return list(zip(ends[::2], ends[1::2], strict=True))

@@ -72,7 +72,7 @@ def lr_test(
     >>> lr_test(iv, data, hypothesis="educ = 0.1").df
     1
     """
-    fit = rebind(estimator, X, y, fit_params).require_convergence()
+    fit = rebind(estimator, X, y, fit_params).for_restrictions()
     restricted, solution, equalities = _under_null(fit, hypothesis)
     name, df = "LR test", len(equalities)
     return failed(name, df, restricted.best, solution) or chi2_test(
@@ -106,7 +106,7 @@ def lm_test(
     >>> lm_test(iv, data, hypothesis="educ = 0, exper = 0").pvalue < 0.01
     True
     """
-    fit = rebind(estimator, X, y, fit_params).require_convergence()
+    fit = rebind(estimator, X, y, fit_params).for_restrictions()
     _, solution, equalities = _under_null(fit, hypothesis)
     df = len(equalities)
     if np.isinf(solution.value):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -208,16 +207,12 @@ class FunctionModel(MomentModel):
     def _can_predict(self) -> bool:
         return self.predict_function is not None
 
-    def _as_in_fit(self, sample: Sample) -> Sample:
-        """Order a frame's columns as in ``fit``, since the function may read them by position."""
-        return replace(sample, tables=sample.tables | {"X": sample.X.ordered(self.columns_)})
-
     def _bind(self, sample: Sample, theta0: Any, fit: bool) -> Bound:
         refuse_z(sample, "a moment function")
         if fit:
             self.columns_ = sample.X.names
         names, start = named_start(theta0)
-        sample = self._as_in_fit(sample).complete(*all_columns(sample))
+        sample = sample.ordered(self.columns_).complete(*all_columns(sample))
         function = Checked(self.function, sample, "moment function")
         n_rows, q = function(start).shape
         self._check_rows(sample, n_rows, q, fit)
@@ -259,4 +254,4 @@ class FunctionModel(MomentModel):
             )
 
     def _predict(self, theta: Array, sample: Sample) -> Array:
-        return call_predict(self.predict_function, theta, self._as_in_fit(sample))
+        return call_predict(self.predict_function, theta, sample.ordered(self.columns_))

@@ -141,8 +141,8 @@ class NonlinearIV(MomentModel):
         if fit:
             roles = (self.endogenous, self.instruments, self.exogenous, self.fit_intercept)
             self.roles_ = assign(sample, sample.columns("y"), *roles, sample.reserved)
-            self.columns_ = design_columns([self.roles_])
-        sample = sample.complete(self.columns_)
+            self.columns_, self.order_ = design_columns([self.roles_]), sample.X.names
+        sample = sample.ordered(self.order_).complete(self.columns_)
         columns = [sample.numbers(ref) for ref in self.columns_] or [np.zeros(len(sample))]
         if fit:
             self.shifts_ = shifts_of(columns)
@@ -191,6 +191,6 @@ class NonlinearIV(MomentModel):
 
     def _predict(self, theta: Array, sample: Sample) -> Array:
         if callable(self.residual):
-            return call_predict(self.predict_function, theta, sample)
+            return call_predict(self.predict_function, theta, sample.ordered(self.order_))
         kept = sample.complete(ref for ref in self.terms_ if ref != ONE)
         return on_all_rows(np.exp(theta @ self._regressors(kept)), kept, sample)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -57,7 +58,7 @@ class Grid:
         return (
             f"{value:.0f}"
             if isinstance(value, float)
-            else str(value).removesuffix("T00:00:00.000000")
+            else re.sub(r"[T ]00:00:00(\.0+)?$", "", str(value))
         )
 
     def wide(self, ref: Ref) -> Array:

@@ -143,7 +143,7 @@ class PanelProblem(Problem):
                 "the second lag an invalid instrument. Add lags of y, or start instrument_lags "
                 "later."
             )
-        return Diagnostics(None, tests, [("Equations", used)], notes)
+        return Diagnostics(None, tests, {"Equations": used}, notes)
 
     def _serial_correlation(
         self, order: int, theta: Array, cov: Sandwich, sensitivity: Array, omega: CovarianceOf

@@ -83,7 +83,7 @@ class Planner:
 
     def instruments(self, roles: Roles, label: str) -> tuple[list[Ref], list[Ref]]:
         """Return the exogenous regressors and the excluded instruments that are not redundant."""
-        constant = [ONE] * roles.intercept
+        constant = [ONE] if roles.intercept else []
         candidates = constant + roles.exogenous + roles.instruments + roles.borrowed
         if self.kept([], candidates, "") == candidates:
             return constant + roles.exogenous, roles.instruments + roles.borrowed

@@ -16,6 +16,7 @@ from .._input.sample import Sample
 from .._input.table import Table
 from .._input.unwrap import unwrap
 from ..inference import normalized_moments
+from ._compare import aligned_tables
 from ._display import GUIDE, Display, literal
 
 
@@ -153,7 +154,8 @@ class CoefficientDisplay(Display):
     Parameters
     ----------
     tables : dict
-        From titles to frames with the columns estimate, lower and upper, indexed by parameter.
+        From titles to frames with the columns estimate, lower and upper, all indexed by the same
+        parameters.
     level : float, default=0.95
 
     Examples
@@ -194,21 +196,14 @@ class CoefficientDisplay(Display):
         CoefficientDisplay
         """
         fits = estimator if isinstance(estimator, Mapping) else {"": estimator}
-        tables = {str(title): unwrap(fit)[0]._table(level) for title, fit in fits.items()}
-        if parameters is not None:
-            known = _union(tables)
-            names = [known[j] for j in positions_of(parameters, known, "parameter")]
-            tables = {title: table.reindex(names) for title, table in tables.items()}
-        return cls(tables, level).plot(ax)
+        estimators = {str(title): unwrap(fit)[0] for title, fit in fits.items()}
+        return cls(aligned_tables(estimators, parameters, level), level).plot(ax)
 
     def _draw(self, ax: Any) -> None:
-        names, count = _union(self.tables), len(self.tables)
+        names, count = list(next(iter(self.tables.values())).index), len(self.tables)
         by_fit = len(names) == 1 and count > 1  # then the fits, not the parameter, label the axis
         for k, (title, table) in enumerate(self.tables.items()):
-            rows = (
-                np.array([names.index(name) for name in table.index])
-                + (k - (count - 1) / 2) * 0.6 / count
-            )
+            rows = np.arange(len(names)) + (k - (count - 1) / 2) * 0.6 / count
             widths = [table["estimate"] - table["lower"], table["upper"] - table["estimate"]]
             ax.errorbar(
                 table["estimate"],
@@ -226,10 +221,6 @@ class CoefficientDisplay(Display):
         )
         if count > 1 and not by_fit:
             ax.legend()
-
-
-def _union(tables: dict[str, pd.DataFrame]) -> list[str]:
-    return list(dict.fromkeys(name for table in tables.values() for name in table.index))
 
 
 @dataclass(eq=False)

@@ -79,10 +79,11 @@ class Block:
             else ""
         )
         body = "".join(
-            line(row, "td", ";border-top:1px solid" * (k == self.rule_before))
+            line(row, "td", ";border-top:1px solid" if k == self.rule_before else "")
             for k, row in enumerate(self.rows)
         )
-        style = "border-collapse:collapse;margin:.6em 0"
+        wrapping = "nowrap" if self.header else "normal"
+        style = f"border-collapse:collapse;margin:.6em 0;white-space:{wrapping}"
         return f'<table style="{style}">{head}<tbody>{body}</tbody></table>'
 
     def latex(self) -> str:

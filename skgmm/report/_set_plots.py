@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -81,22 +81,20 @@ class ProfileDisplay(Display):
         """
         check_choice("test", test, ["lr", "lm", "j", "ar", "k", "s"])
         fit, level = rebind(estimator, X, y, fit_params), check_level(level)
-        statistic: Callable[[Array], float]
         if test in ("ar", "k", "s"):
-            chosen, j = one_parameter(fit, parameter, test)
-            name, limit, statistic = (
-                chosen.name,
-                critical(level, chosen.df),
-                lambda x: chosen.at(x).statistic,
-            )
+            robust, j = one_parameter(fit, parameter, test)
+            name, limit = robust.name, critical(level, robust.df)
+
+            def statistic(value: Array) -> float:
+                return robust.at(value).statistic
         else:
-            profile = Profile(fit.require_convergence(), [parameter], test)
-            name, limit, (j,) = (
-                test.upper(),
-                critical(level, 1, fit.result.df_resid),
-                profile.positions,
-            )
-            statistic = lambda x: profile(x) if profile.solve(x)[0].converged else np.nan  # noqa: E731
+            profile = Profile(fit.for_restrictions(), [parameter], test)
+            name, limit = test.upper(), critical(level, 1, fit.result.df_resid)
+            (j,) = profile.positions
+
+            def statistic(value: Array) -> float:
+                return profile(value) if profile.solve(value)[0].converged else np.nan
+
         around = fit.theta[j] + fit.result.cov.std_errors[j] * np.linspace(-5, 5, 81)
         grid = around if values is None else np.asarray(values, dtype=float)
         statistics = np.empty(len(grid))

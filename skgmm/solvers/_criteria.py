@@ -55,10 +55,10 @@ class Criterion:
             return "the moments are too large, or their covariance is singular"
         names = [self.problem.moment_names[k] for k in np.flatnonzero(~finite.all(axis=0))]
         count = np.count_nonzero(~finite.all(axis=1))
-        lags = " (if they take lags, leave the first rows out)" * bool(
-            finite[count:].all() and count < len(finite)
-        )
-        return f"the moments {names} are not finite in {count} of {len(finite)} rows{lags}"
+        cause = f"the moments {names} are not finite in {count} of {len(finite)} rows"
+        if count < len(finite) and finite[count:].all():
+            cause += " (if they take lags, leave the first rows out)"
+        return cause
 
 
 class FixedWeight(Criterion):

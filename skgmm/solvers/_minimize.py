@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -62,7 +62,9 @@ class Solution:
 
     def after(self, earlier: Solution, stage: str) -> Solution:
         """Take in the effort, and the failure if any, of a stage that this one depends on."""
-        failure = self.failure or f"in the {stage}, {earlier.failure}" * (not earlier.is_minimum)
+        failure = self.failure
+        if not failure and not earlier.is_minimum:
+            failure = f"in the {stage}, {earlier.failure}"
         return replace(self, n_iter=self.n_iter + earlier.n_iter, failure=failure)
 
 
@@ -184,32 +186,39 @@ def _descend(search: Search, here: Check, settings: Settings) -> Check:
     """Restart the optimiser with fresh scales for as long as that helps."""
     criterion, region, optimizer = search.criterion, search.region, settings.optimizer
     problem, automatic = criterion.problem, optimizer == "auto"
-    run: Callable[[Check], Array] = search.default
-    if callable(optimizer):
-        run = lambda start: search.custom(start, optimizer, settings.options)  # noqa: E731
-    elif not automatic:
-        run = lambda start: search.named(start, optimizer.lower(), settings.options)  # noqa: E731
+
+    def run(start: Check) -> Array:
+        if callable(optimizer):
+            return search.custom(start, optimizer, settings.options)
+        if automatic:
+            return search.default(start)
+        return search.named(start, optimizer.lower(), settings.options)
 
     def arrived(point: Check, tol: float) -> bool:
         return point.distance <= tol and not unidentified(problem, region, point.theta)
 
     def improved(theta: Array) -> Check:
+        if not np.isfinite(theta).all():
+            return here
         try:
-            theta = (
-                region.nearest(theta, problem.scales) if np.isfinite(theta).all() else here.theta
-            )
+            theta = region.nearest(theta, problem.scales)
         except ValueError:
             return here
         # The slack accepts an answer that differs from the start by rounding alone.
         better = criterion.value(theta) <= here.value * (1 + 1e-12) + 1e-12 * here.unit**2
         return check(criterion, region, theta) if better else here
 
-    rough, rescues = problem.wide_steps is not None, 2 * automatic
+    rough = problem.wide_steps is not None
     if automatic and arrived(here, settings.tol):
         return here
     # The user's limit on iterations must not be multiplied by restarts.
-    for _ in range(20 if automatic else 1 if callable(optimizer) or settings.options else 3):
-        before, here = here, search.bisected(here) if rough else here
+    rounds, rescues = (1 if callable(optimizer) or settings.options else 3), 0
+    if automatic:
+        rounds, rescues = 20, 2
+    for _ in range(rounds):
+        before = here
+        if rough:
+            here = search.bisected(here)
         here = improved(run(here))
         if automatic and not rough:
             here = _polish(search, here)

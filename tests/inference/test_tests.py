@@ -229,3 +229,9 @@ def test_other_data_than_were_fitted_are_refused(mroz):
     ):
         with pytest.raises(ValueError, match="do not reproduce the fit"):
             infer.lr_test(fit, *arguments, hypothesis="educ = 0", sample_weight=weights)
+
+
+def test_criteria_are_not_robust_to_misspecification_and_say_so(mroz):
+    fit = linear("et", MROZ, cov_type="misspecified").fit(*mroz)
+    with pytest.warns(UserWarning, match="assume that the moments hold"):
+        infer.lr_test(fit, *mroz, hypothesis="educ = 0")
