@@ -48,12 +48,12 @@ def without_constants(covariance: Array, mean: Array) -> Array:
 
 
 def all_finite(array: Array) -> bool:
-    """Tell quickly that an array is finite. Values beyond 1e150 also give False."""
+    """Tell quickly that an array is finite. A sum that overflows also gives False."""
     if array.dtype.kind != "f":
         return True
     with np.errstate(all="ignore"):
         if array.itemsize == 8 and array.flags.forc:
-            return bool(np.isfinite(np.vdot(flat := array.ravel(order="K"), flat)))
+            return bool(np.isfinite(np.einsum("i->", array.ravel(order="K"))))
         return bool(np.isfinite(array.sum(dtype=float)))
 
 

@@ -152,7 +152,7 @@ def _checked_covariance(
         )
         return withheld, []
     try:
-        task.whiten(task.omega(theta))
+        task.root(theta)
     except NotPositiveDefiniteError as error:
         if negative := [
             name for name, e in zip(problem.names, cov.std_errors, strict=True) if np.isnan(e)

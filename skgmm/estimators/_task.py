@@ -62,6 +62,13 @@ class Task:
 
     def root(self, theta: Array) -> Array:
         """Return the root of the efficient weight at theta."""
+        return self._root.get(theta, lambda: self._checked_root(theta))
+
+    @cached_property
+    def _root(self) -> LastResult[Array]:
+        return LastResult()
+
+    def _checked_root(self, theta: Array) -> Array:
         omega = self.omega(theta)
         if self.problem.fits_exactly(theta):
             raise NotPositiveDefiniteError(

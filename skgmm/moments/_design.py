@@ -99,7 +99,12 @@ class Design:
 
     def rounding(self) -> Array:
         """Return the size of the rounding error in each column."""
-        return np.append(EPS, self.precisions) * np.linalg.norm(self.root @ self.origin, axis=0)
+        return np.append(EPS, self.precisions) * self.sizes
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The root mean square of each column before its shift."""
+        return np.linalg.norm(self.root @ self.origin, axis=0)
 
 
 def shifts_of(columns: Sequence[Array]) -> Array:

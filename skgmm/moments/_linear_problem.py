@@ -223,8 +223,7 @@ class LinearProblem(InstrumentedProblem):
         return residuals @ residuals.T, residuals[:, 0]
 
     def fits_exactly(self, theta: Array) -> bool:
-        root = self.design.root
-        sizes = np.linalg.norm(root @ self.design.origin, axis=0)
+        root, sizes = self.design.root, self.design.sizes
         for equation in self.equations:
             residual = equation.residual(theta)
             if np.linalg.norm(root @ residual) <= 20 * EPS * np.abs(residual) @ sizes:
