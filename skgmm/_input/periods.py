@@ -44,6 +44,6 @@ def _calendar_ticks(dates: pd.DatetimeIndex) -> Array:
     if spread <= 4 and not distinct.to_period("M").has_duplicates:
         return local.to_period("M").asi8
     days = local.to_numpy().astype("datetime64[D]")
-    if (distinct.dayofweek < 5).all():
+    if (distinct.day_of_week < 5).all():
         return np.busday_count(days.min(), days)
     return days.astype(np.int64)
