@@ -62,11 +62,8 @@ def all_finite(array: Array) -> bool:
 
 
 def block_diagonal(blocks: Sequence[Array]) -> Array:
-    result, i, j = (
-        np.zeros([sum(sizes) for sizes in zip(*map(np.shape, blocks), strict=True)]),
-        0,
-        0,
-    )
+    shape = (sum(len(block) for block in blocks), sum(block.shape[1] for block in blocks))
+    result, i, j = np.zeros(shape), 0, 0
     for block in blocks:
         result[i : i + len(block), j : j + block.shape[1]] = block
         i, j = i + len(block), j + block.shape[1]

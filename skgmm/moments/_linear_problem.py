@@ -252,7 +252,8 @@ class LinearProblem(InstrumentedProblem):
     ) -> Diagnostics:
         stages, spare = [], self.n - self.n_absorbed
         for k, (slopes, residuals, problem) in self._first_stages:
-            equation, q = self.equations[k], len(self.equations[k].basis)
+            equation = self.equations[k]
+            q = len(equation.basis)
             try:
                 variance, failure = omega(problem, np.zeros(0), q) / self.n, ""
             except ValueError as error:
