@@ -16,6 +16,7 @@ lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 doc: $(VENV)/.has-doc
 	$(SERIAL) $(BIN)/sphinx-build -W --keep-going -q -b html doc doc/_build/html

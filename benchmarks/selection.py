@@ -1,10 +1,11 @@
-"""How often each criterion picks well in a five-fold search, and what inference is worth after."""
+"""The regret of a search, and the coverage of the 95% interval after its pick.
+
+Regret is the RMSE of the picked estimate over that of the best fixed candidate.
+"""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -14,97 +15,46 @@ from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 
 from benchmarks.common import publish, replicate, replications
-from skgmm import HACCovariance, IVRegressor, datasets
-from skgmm.model_selection import ProjectedErrorScorer, selection_criteria
+from benchmarks.search_designs import DESIGNS
+from skgmm.model_selection import selection_criteria
 
 
-def first(count: int) -> list[str]:
-    return [f"z{k}" for k in range(count)]
-
-
-@dataclass(frozen=True)
-class Design:
-    data: dict[str, Any]
-    parameter: str
-    candidates: list[Any]
-    good: list[Any]  # the first of these is the oracle's choice
-    options: dict[str, Any]
-
-
-SETS = [first(1), first(3), first(4), ["z3"], ["z0", "z3"]]
-FOUR = {"n_instruments": 4, "strength": 0.4}
-DESIGNS = {
-    "an invalid instrument": Design(
-        FOUR | {"n_samples": 2000, "invalid": [0, 0, 0, 0.3]}, "instruments", SETS, [first(3)], {}
-    ),
-    "a slightly invalid instrument": Design(
-        FOUR | {"n_samples": 1000, "invalid": [0, 0, 0, 0.12]}, "instruments", SETS, [first(3)], {}
-    ),
-    "many irrelevant instruments": Design(
-        {
-            "n_samples": 500,
-            "n_instruments": 40,
-            "strength": [0.25] * 2 + [0] * 38,
-            "endogeneity": 0.8,
-        },
-        "instruments",
-        [first(k) for k in (1, 2, 5, 10, 20, 40)],
-        [first(2), first(5)],
-        {},
-    ),
-    "bandwidth, AR(1) 0.8": Design(
-        {"n_samples": 1000, "autocorrelation": 0.8},
-        "covariance__bandwidth",
-        [1, 2, 4, 8, 16, 32, 64, 200],
-        [16, 8, 32],
-        {"method": "twostep", "covariance": HACCovariance("bartlett"), "instruments": first(3)},
-    ),
-}
-HELD_OUT: dict[str, str | Callable[..., float]] = {
-    "default score": lambda estimator, X, y: estimator.score(X, y),
-    "R2": "r2",
-    "projected error": ProjectedErrorScorer(["z0"]),
-}
-IN_SAMPLE = {"aic": "AIC", "bic": "BIC", "hqic": "HQIC", "relevance": "relevance"}
-
-
-def run(name: str, seed: int) -> list[dict[str, Any]]:
-    design = DESIGNS[name]
-    X, y = datasets.make_linear_iv(**design.data, random_state=seed)
-    iv = IVRegressor(endogenous="x", exogenous=[], **design.options)
+def run(name: str, seed: int) -> dict[str, Any]:
+    """Return each rule's pick, and every candidate's error and whether its interval covers."""
+    design = DESIGNS[name](np.random.default_rng([list(DESIGNS).index(name), seed]))
+    search = GridSearchCV(design.estimator, design.grid, cv=design.cv, refit=False)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        search = GridSearchCV(
-            iv, {design.parameter: design.candidates}, scoring=HELD_OUT, refit=False
-        )
-        scores = search.fit(X, y).cv_results_
-        fits = [clone(iv).set_params(**{design.parameter: c}).fit(X, y) for c in design.candidates]
-    criteria = pd.DataFrame([selection_criteria(fit) for fit in fits]).rename(columns=IN_SAMPLE)
-    picks = {rule: np.nanargmax(scores[f"mean_test_{rule}"]) for rule in HELD_OUT}
-    picks |= {rule: column.argmin() for rule, column in criteria.items()}
-    picks["oracle"] = design.candidates.index(design.good[0])
-    return [
-        {
-            "rule": rule,
-            "good": design.candidates[k] in design.good,
-            "square": (fits[k].params_["x"] - 1) ** 2,
-            "covered": fits[k].wald_test("x = 1").pvalue > 0.05,
-        }
-        for rule, k in picks.items()
-    ]
+        search.fit(design.X, design.y, groups=design.groups)
+        fits = [
+            clone(design.estimator).set_params(**candidate).fit(design.X, design.y)
+            for candidate in search.cv_results_["params"]
+        ]
+    tables = pd.DataFrame(fit.summary().to_frame().loc[design.parameter] for fit in fits)
+    bic = [selection_criteria(fit)["bic"] if fit.converged_ else np.inf for fit in fits]
+    return {
+        "score": search.best_index_,
+        "BIC": np.argmin(bic),
+        "errors": tables["estimate"].to_numpy() - design.truth,
+        "covers": ((tables["lower"] < design.truth) & (design.truth < tables["upper"])).to_numpy(),
+    }
+
+
+def judged(results: list[dict[str, Any]]) -> dict[str, float]:
+    errors, covers = (np.array([result[key] for result in results]) for key in ("errors", "covers"))
+    squares = np.mean(errors**2, axis=0)
+    # Where the candidates differ only in their errors, the best is the one that covers best.
+    best = np.lexsort((-covers.mean(axis=0), (squares / squares.min()).round(6)))[0]
+    row = {"worst regret": np.sqrt(squares.max() / squares[best])}
+    row["best coverage"] = 100 * covers[:, best].mean()
+    for rule in ("score", "BIC"):
+        picked = np.arange(len(results)), [result[rule] for result in results]
+        row[f"{rule} regret"] = np.sqrt(np.mean(errors[picked] ** 2) / squares[best])
+        row[f"{rule} coverage"] = 100 * covers[picked].mean()
+    return row
 
 
 if __name__ == "__main__":
-    count, rows = replications(300), []
-    for name in DESIGNS:
-        results = pd.DataFrame(
-            [row for part in replicate(partial(run, name), range(count), name) for row in part]
-        )
-        for rule, (good, square, covered) in results.groupby("rule", sort=False).mean().iterrows():
-            rows.append(
-                (name, rule, f"{100 * good:.0f}", f"{np.sqrt(square):.3f}", f"{100 * covered:.0f}")
-            )
-    publish(
-        "selection",
-        pd.DataFrame(rows, columns=["design", "rule", "picks well, %", "RMSE", "coverage, %"]),
-    )
+    seeds = range(replications(200))
+    rows = {name: judged(replicate(partial(run, name), seeds, name)) for name in DESIGNS}
+    publish("selection", pd.DataFrame(rows).T.round(2).reset_index(names="design"))

@@ -1,8 +1,27 @@
 """Generalized method of moments, generalized empirical likelihood and instrumental variables."""
 
-from .covariance import HACCovariance
+# Between them, these import and so register all the classes that a pickle may hold.
+from . import _compat, model_selection  # noqa: F401
+from ._storage import _restore  # noqa: F401
+from .covariance import (
+    ClusterCovariance,
+    HACCovariance,
+    HomoskedasticCovariance,
+    RobustCovariance,
+)
 from .estimators import GELEstimator, GMMEstimator, IVRegressor
 from .report import compare
 
-__version__ = "0.1.0"
-__all__ = ["GELEstimator", "GMMEstimator", "HACCovariance", "IVRegressor", "compare"]
+__version__ = "0.2.0"
+__all__ = [
+    "ClusterCovariance",
+    "GELEstimator",
+    "GMMEstimator",
+    "HACCovariance",
+    "HomoskedasticCovariance",
+    "IVRegressor",
+    "RobustCovariance",
+    "compare",
+]
+
+_compat.install()

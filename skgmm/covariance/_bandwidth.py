@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg, optimize
 
-from .._core.linalg import Array
+from skgmm._numerics.linalg import Array
+
 from ._kernels import KERNELS, Kernel
 
 # The field of a kernel that each rule needs.
@@ -53,6 +54,7 @@ def choose(
         bend = 2 * (1 + ar * ma) * (ar + ma) / (1 + ma) ** 2 / (1 - ar)
         bend /= 1 + ar if kernel.order == 1 else 1 - ar
         alpha = mass @ bend**2 / mass.sum() if variance.any() else 0.0
+    # b = c (alpha n)^(1 / (2r + 1)) for a kernel of order r: Andrews (1991), equation 6.2.
     return float(kernel.constant * (alpha * n) ** (1 / (2 * kernel.order + 1)))
 
 
@@ -62,6 +64,7 @@ def _newey_west(series: Array, lags: int, order: int) -> float:
     products = np.array([np.vdot(series[:, lag:], series[:, : n_periods - lag]) for lag in j])
     if not products[0]:
         return 0.0
+    # alpha = (sum |j|^r gamma_j / sum gamma_j)^2, over positive and negative lags.
     return float((2 * j**order @ products / (2 * products.sum() - products[0])) ** 2)
 
 

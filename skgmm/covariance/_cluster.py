@@ -3,21 +3,24 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from .._core.layout import Layout, RowMap
-from .._core.linalg import Array, without_constants
-from .._core.problem import Problem
-from .._input.options import check_flag
-from .._input.sample import Ref, Sample, refs
-from .._input.table import Table
-from ._base import MomentCovariance
+from skgmm._data.options import check_flag
+from skgmm._data.sample import Labels, Sample
+from skgmm._data.table import Table
+from skgmm._drivers.covariance import CovarianceDriver, Omega, Pairing, cluster_labels
+from skgmm._numerics.layout import Layout
+from skgmm._numerics.linalg import Array, without_constants
+from skgmm._numerics.problem import Problem
+from skgmm._storage import stored
+
+from ._built_in import BuiltInCovariance
 
 
-class ClusterCovariance(MomentCovariance):
+@stored
+class ClusterCovariance(BuiltInCovariance):
     """The covariance of rows that are dependent within clusters, one-way or two-way.
 
     Two-way clustering adds the two one-way estimates and subtracts that of their intersection
@@ -46,8 +49,7 @@ class ClusterCovariance(MomentCovariance):
     """
 
     __metadata_request__fit: ClassVar = {"clusters": True}
-    _has_row_terms = _partitions = True
-    _scores_slow_variation = False
+    dependence = "clustered"
 
     def __init__(self, by: Any = None, *, center: bool = True) -> None:
         self.by = by
@@ -74,70 +76,51 @@ class ClusterCovariance(MomentCovariance):
             clusters = np.arange(len(Table(X, "X")))
         return self._fit(X, clusters)
 
-    def _labels(self, sample: Sample) -> dict[str, list[Ref]]:
-        check_flag("center", self.center)
-        labels = sample.columns("clusters")
-        if bool(labels) == (self.by is not None):
-            raise ValueError(
-                "ClusterCovariance needs its labels once: either ClusterCovariance(by='column') "
-                "or fit(..., clusters=labels)."
-            )
-        labels = labels or refs("X", sample.X.select(self.by, "by"))
-        if len(labels) not in (1, 2):
-            raise ValueError(f"Clusters take one or two columns of labels; got {len(labels)}.")
-        return {"clusters": labels}
+    def _fast_driver(self) -> CovarianceDriver:
+        return ClusterDriver(self.by, check_flag("center", self.center))
 
-    def _estimate(self, problem: Problem, theta: Array) -> Array:
-        layout, mean = problem.layout, problem.mean(theta) * self.center
-        self.n_clusters_ = tuple(len(grouping) for grouping in layout.clusters)
-        if min(self.n_clusters_) < 2:
+
+@stored
+class ClusterDriver(CovarianceDriver):
+    name = "ClusterCovariance"
+    dependence = "clustered"
+    has_row_terms = by_blocks = True
+
+    def __init__(self, by: Any, center: bool) -> None:
+        self.by = by
+        self.center = center
+
+    def labels(self, sample: Sample) -> Labels:
+        return cluster_labels(sample, self.by, self.name)
+
+    def estimate(self, problem: Problem, theta: Array) -> Omega:
+        layout = problem.layout
+        counts = tuple(len(grouping) for grouping in layout.clusters)
+        if min(counts) < 2:
             raise ValueError("All rows are in one cluster, and at least two clusters are needed.")
-        omega = np.zeros((problem.q, problem.q))
+        mean = problem.mean(theta) * self.center
+        total = np.zeros((problem.q, problem.q))
         for sign, grouping in layout.signed_clusters:
             sums = problem.cluster_sums(theta, grouping) - np.outer(grouping.sizes, mean)
-            omega += sign * sums.T @ sums
-        return without_constants(omega / layout.n, mean)
+            total += sign * sums.T @ sums
+        too_few = (
+            f"{min(counts)} clusters are too few for {problem.q} moments. Use fewer moments, finer "
+            "clusters, or a method that needs no inverse ('2sls' or 'onestep')."
+        )
+        return Omega(
+            without_constants(total / layout.n, mean),
+            f"clustered, {' and '.join(f'{count:,}' for count in counts)} clusters",
+            {"n_clusters_": counts},
+            why_singular=too_few if min(counts) - self.center < problem.q else "",
+            why_indefinite="two-way clustering can do that when clusters are few. Cluster one way.",
+        )
 
-    def _describe(self) -> str:
-        return f"clustered, {' and '.join(f'{count:,}' for count in self.n_clusters_)} clusters"
-
-    def _kernel(self, layout: Layout) -> Callable[[Array], Array]:
-        def kernel(vector: Array) -> Array:
+    def pairing(self, layout: Layout) -> Pairing:
+        def within_clusters(vector: Array) -> Array:
             totals = layout.totals(vector)
             terms = [
                 sign * group.sums(totals)[group.codes] for sign, group in layout.signed_clusters
             ]
             return layout.totals(np.sum(terms, axis=0))
 
-        return self._around_mean(layout, kernel)
-
-    def _row_map(self, layout: Layout) -> RowMap:
-        if len(layout.clusters) > 1:
-            raise ValueError(
-                "GEL works on cluster sums, which two-way clusters do not have. Cluster one way, "
-                "or use GMMEstimator."
-            )
-        grouping = layout.clusters[0]
-        return RowMap(
-            Layout(len(grouping)),
-            lambda rows: grouping.sums(layout.totals(rows)),
-            lambda rows: layout.totals(rows[grouping.codes]),
-            label="summed by cluster",
-        )
-
-    def _debias(self, problem: Problem, n_params: int) -> tuple[float, float]:
-        clusters, n = min(map(len, problem.layout.clusters)), problem.n
-        df = n - n_params - problem.n_absorbed + problem.n_absorbed_within_clusters
-        factor = clusters / max(clusters - 1, 1) * (n - 1) / df if df > 0 else np.nan
-        return factor, clusters - 1
-
-    def _why_singular(self, q: int, indefinite: bool) -> str:
-        fewest = min(self.n_clusters_)
-        if indefinite:
-            return "two-way clustering can do that when clusters are few. Cluster one way."
-        if fewest - self.center < q:
-            return (
-                f"{fewest} clusters are too few for {q} moments. Use fewer moments, finer "
-                "clusters, or a method that needs no inverse ('2sls' or 'onestep')."
-            )
-        return ""
+        return self._around_mean(layout, within_clusters)

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from skgmm._data.options import check_flag
+from skgmm._drivers.covariance import CovarianceDriver, Omega, Pairing
+from skgmm._numerics.layout import Layout
+from skgmm._numerics.linalg import Array
+from skgmm._numerics.problem import Problem
+from skgmm._storage import stored
 
-from .._core.layout import Layout
-from .._core.linalg import Array
-from .._core.problem import Problem
-from ._base import MomentCovariance
+from ._built_in import BuiltInCovariance
 
 
-class RobustCovariance(MomentCovariance):
+@stored
+class RobustCovariance(BuiltInCovariance):
     """The covariance of independent rows, robust to heteroskedasticity: g'g / n.
 
     Parameters
@@ -31,22 +34,33 @@ class RobustCovariance(MomentCovariance):
     array([[1.]])
     """
 
-    _has_row_terms = _partitions = True
+    dependence = "independent"
 
     def __init__(self, *, center: bool = True) -> None:
         self.center = center
 
-    def _estimate(self, problem: Problem, theta: Array) -> Array:
-        return problem.gram(theta, self.center)
+    def _fast_driver(self) -> CovarianceDriver:
+        return RobustDriver(check_flag("center", self.center))
 
-    def _describe(self) -> str:
-        return "robust to heteroskedasticity"
 
-    def _kernel(self, layout: Layout) -> Callable[[Array], Array]:
+@stored
+class RobustDriver(CovarianceDriver):
+    name = "RobustCovariance"
+    dependence = "independent"
+    has_row_terms = by_blocks = True
+
+    def __init__(self, center: bool) -> None:
+        self.center = center
+
+    def estimate(self, problem: Problem, theta: Array) -> Omega:
+        return Omega(problem.gram(theta, self.center), "robust to heteroskedasticity")
+
+    def pairing(self, layout: Layout) -> Pairing:
         return self._around_mean(layout, layout.totals)
 
 
-class HomoskedasticCovariance(MomentCovariance):
+@stored
+class HomoskedasticCovariance(BuiltInCovariance):
     """The covariance of instruments times residuals of constant variance: sigma^2 Z'Z / n.
 
     With several equations, block (j, k) is sigma_jk Z_j'Z_k / n. The columns of a bare matrix
@@ -73,16 +87,29 @@ class HomoskedasticCovariance(MomentCovariance):
     0.0144
     """
 
-    _constant_variance = _partitions = True
+    dependence = "independent"
 
     def __init__(self, *, center: bool = True) -> None:
         self.center = center
 
-    def _estimate(self, problem: Problem, theta: Array) -> Array:
+    def _fast_driver(self) -> CovarianceDriver:
+        return HomoskedasticDriver(check_flag("center", self.center))
+
+
+@stored
+class HomoskedasticDriver(CovarianceDriver):
+    name = "HomoskedasticCovariance"
+    dependence = "independent"
+    constant_variance = by_blocks = True
+
+    def __init__(self, center: bool) -> None:
+        self.center = center
+
+    def estimate(self, problem: Problem, theta: Array) -> Omega:
+        return Omega(problem.homoskedastic(theta, self.center), "homoskedastic")
+
+    def gel_covariance(self, problem: Problem, theta: Array) -> Array:
         return problem.homoskedastic(theta, self.center)
 
-    def _gel_covariance(self, problem: Problem, theta: Array) -> Array:
-        return self._estimate(problem, theta)
-
-    def _describe(self) -> str:
-        return "homoskedastic"
+    def units(self, layout: Layout) -> float:
+        return layout.n_residuals

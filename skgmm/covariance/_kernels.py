@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from .._core.linalg import Array
-from .._input.options import check_choice
+from skgmm._data.options import check_choice
+from skgmm._numerics.linalg import Array
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from .._core.linalg import Array, column_norms
+from skgmm._numerics.limits import check_allocation, check_square
+from skgmm._numerics.linalg import Array, column_norms
+
 from ._kernels import Kernel
 
 _BLOCK = 2**16  # numbers per block: two such buffers stay in a core's cache
@@ -82,21 +84,25 @@ class Prewhitened(NamedTuple):
     residuals: Array
     observed: Array
     recolor: Array
-    largest_root: float
+    largest_modulus: float
 
 
 def prewhiten(series: Array, observed: Array, order: int) -> Prewhitened:
     """Fit a VAR without intercept by least squares, on the periods that have all their lags."""
     n_periods, q = series.shape[1:]
-    windows = [slice(order - lag, max(n_periods - lag, 0)) for lag in range(order + 1)]
+    windows = [slice(order - lag, n_periods - lag) for lag in range(min(order, n_periods) + 1)]
     usable = np.zeros((len(series), 0), dtype=bool)
     if order < n_periods:
-        usable = np.logical_and.reduce([observed[:, window] for window in windows])
+        # A period is usable if the count of observed ones rises by order + 1 up to it.
+        seen = np.cumsum(np.pad(observed, ((0, 0), (1, 0))), axis=1)
+        usable = seen[:, order + 1 :] - seen[:, : n_periods - order] == order + 1
     if usable.sum() <= (order + 1) * q:
         raise ValueError(
             f"Prewhitening {q} moments with {order} lag(s) takes more than {(order + 1) * q} "
             f"usable rows, and there are {usable.sum()}. Lower prewhiten."
         )
+    check_square(order * q, "The number of lagged moments", "Lower prewhiten.")
+    check_allocation(3.0 * usable.sum() * order * q, "The lagged moments", "Lower prewhiten.")
     current, *lagged = (series[:, window][usable] for window in windows)
     past = np.hstack(lagged)
     norms = column_norms(past)
@@ -107,6 +113,7 @@ def prewhiten(series: Array, observed: Array, order: int) -> Prewhitened:
     companion[:q] = coefficients.T
     largest = float(np.abs(np.linalg.eigvals(companion)).max())
     try:
+        # The long-run covariance of the series is D S D', with D = inverse(I - sum of the A's).
         recolor = np.linalg.inv(np.eye(q) - coefficients.reshape(order, q, q).sum(axis=0).T)
     except np.linalg.LinAlgError:
         raise ValueError(

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._core.linalg import Array
-from .._input.options import check_number
+from skgmm._data.options import check_number
+from skgmm._numerics.linalg import Array
 
 _BURN_IN = 500
 

@@ -9,13 +9,12 @@ import numpy as np
 import pandas as pd
 from sklearn.exceptions import NotFittedError
 
-from .._core.linalg import Array
-from .._core.results import HypothesisTest
-from .._input.table import Schema
-from ..inference._wald import ratio_table, wald
-from ..moments._base import MomentModel
-from ..report._summary import Summary, summarize
-from ._result import Result
+from skgmm._data.fitted import TableEstimator
+from skgmm._engine.record import Record
+from skgmm._engine.wald import parameter_table, wald
+from skgmm._numerics.linalg import Array
+from skgmm._numerics.results import HypothesisTest
+from skgmm._summary.summary import Summary, summarize
 
 
 @lru_cache(maxsize=32)
@@ -24,56 +23,50 @@ def _index(names: tuple[str, ...]) -> pd.Index:
     return pd.Index(names)
 
 
-class FittedMixin:
-    """Views of the stored result. They are built on demand, so a pickle holds no pandas object."""
+class FittedEstimator(TableEstimator):
+    """Views of the record. They are built on demand, so a pickle holds no pandas object."""
 
-    _stored: Result
-    _model: MomentModel
-    _schema: Schema
+    _record: Record
 
     def __sklearn_is_fitted__(self) -> bool:
-        return "converged_" in vars(self)
+        return "_record" in vars(self)
 
     @property
-    def _result(self) -> Result:
+    def _fitted_record(self) -> Record:
         if not self.__sklearn_is_fitted__():
             raise NotFittedError(f"This {type(self).__name__} is not fitted yet. Call fit first.")
-        return self._stored
+        return self._record
 
     def _by_name(self, values: Array, name: str) -> pd.Series:
-        return pd.Series(values, _index(tuple(self._result.names)).view(), name=name, copy=True)
-
-    def _table(self, level: float = 0.95) -> pd.DataFrame:
-        result = self._result
-        return ratio_table(
-            result.theta, result.cov.std_errors, result.names, result.df_resid, level
+        return pd.Series(
+            values, _index(tuple(self._fitted_record.names)).view(), name=name, copy=True
         )
 
     @property
     def params_(self) -> pd.Series:
         """The estimates, by name."""
-        return self._by_name(self._result.theta, "estimate")
+        return self._by_name(self._fitted_record.theta, "estimate")
 
     @property
     def std_errors_(self) -> pd.Series:
         """The standard errors: 0 for a fixed parameter, NaN if unavailable."""
-        return self._by_name(self._result.cov.std_errors, "std_error")
+        return self._by_name(self._fitted_record.cov.std_errors, "std_error")
 
     @property
     def pvalues_(self) -> pd.Series:
         """The two-sided p-values for each parameter being zero."""
-        return self._table()["pvalue"]
+        return parameter_table(self._fitted_record)["pvalue"]
 
     @property
     def cov_params_(self) -> pd.DataFrame:
         """The covariance of the estimates."""
-        result = self._result
-        known = np.where(np.isnan(result.cov.std_errors), np.nan, 1.0)
-        return pd.DataFrame(result.cov.matrix * np.outer(known, known), result.names, result.names)
+        record = self._fitted_record
+        known = np.where(np.isnan(record.cov.std_errors), np.nan, 1.0)
+        return pd.DataFrame(record.cov.matrix * np.outer(known, known), record.names, record.names)
 
     def _linear(self) -> tuple[Array, Any]:
-        theta = self._result.theta
-        if (found := self._model._coefficients(theta, self._schema.names)) is None:
+        theta = self._fitted_record.theta
+        if (found := self._record.model.coefficients(theta, self._schema.names)) is None:
             raise AttributeError(
                 "coef_ and intercept_ need a model that is linear in the columns of X. Use params_."
             )
@@ -92,30 +85,37 @@ class FittedMixin:
     @property
     def j_test_(self) -> HypothesisTest:
         """The test of the overidentifying restrictions."""
-        return self._result.tests["j"]
+        return self._fitted_record.tests["j"]
 
     @property
     def first_stage_(self) -> pd.DataFrame:
         """Linear IV: the strength of the instruments, with a row per endogenous column."""
-        if (diagnostics := self._result.diagnostics).first_stages is None:
+        if (diagnostics := self._fitted_record.diagnostics).first_stages is None:
             raise AttributeError("first_stage_ is for linear IV models with all their moments.")
         return pd.DataFrame.from_dict(diagnostics.first_stage_rows, orient="index")
 
     @property
     def ar_tests_(self) -> list[HypothesisTest]:
-        """Dynamic panels: Arellano and Bond's tests for serial correlation of order 1 and 2."""
-        if not self._result.diagnostics.tests:
-            raise AttributeError("ar_tests_ is for dynamic panels with all their moments.")
-        return list(self._result.diagnostics.tests)
+        """Dynamic panels: Arellano and Bond's tests for serial correlation, from order 1 up."""
+        if not self._fitted_record.diagnostics.tests:
+            raise AttributeError("ar_tests_ is for dynamic panels.")
+        return list(self._fitted_record.diagnostics.tests)
+
+    @property
+    def sargan_test_(self) -> HypothesisTest:
+        """Dynamic panels: the test of the moments that assumes white noise errors."""
+        if (test := self._fitted_record.diagnostics.sargan) is None:
+            raise AttributeError("sargan_test_ is for dynamic panels. Otherwise, see j_test_.")
+        return test
 
     @property
     def starts_(self) -> pd.DataFrame:
         """With ``n_init > 1``: where each usable start ended, in the last stage of the fit."""
-        result = self._result
-        if not result.starts:
+        record = self._fitted_record
+        if not record.starts:
             raise AttributeError("starts_ is for a numerical search with n_init > 1.")
-        rows = [[*theta, value, converged] for theta, value, converged in result.starts]
-        return pd.DataFrame(rows, columns=[*result.names, "criterion", "converged"])
+        rows = [[*theta, value, converged] for theta, value, converged in record.starts]
+        return pd.DataFrame(rows, columns=[*record.names, "criterion", "converged"])
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Return Wald confidence intervals.
@@ -129,7 +129,7 @@ class FittedMixin:
         DataFrame
             The columns ``lower`` and ``upper``, by parameter.
         """
-        return self._table(level)[["lower", "upper"]]
+        return parameter_table(self._fitted_record, level)[["lower", "upper"]]
 
     def wald_test(self, hypothesis: Any) -> HypothesisTest:
         """Test restrictions on the parameters; see :func:`skgmm.inference.wald_test`.
@@ -142,7 +142,7 @@ class FittedMixin:
         -------
         HypothesisTest
         """
-        return wald(self._result, hypothesis)
+        return wald(self._fitted_record, hypothesis)
 
     def summary(self, level: float = 0.95) -> Summary:
         """Return the estimates with the method, covariance, tests and convergence.
@@ -157,4 +157,4 @@ class FittedMixin:
         Summary
             Prints as text, shows as HTML in a notebook, and exports.
         """
-        return summarize(self, level)
+        return summarize(self._fitted_record, level)

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._core.linalg import Array
-from .._core.results import HypothesisTest
-from .._input.options import check_choice, check_flag
-from ..solvers._criteria import Criterion
-from ..solvers._rho import family_of
+from skgmm._engine.gel import GEL
+from skgmm._engine.method import Method
+from skgmm._numerics.linalg import Array
+from skgmm._numerics.results import HypothesisTest
+from skgmm._storage import stored
+
 from ._general import GeneralEstimator
-from ._run_gel import likelihood, run_gel, statistics
-from ._task import Estimate, Task
 
 
+@stored
 class GELEstimator(GeneralEstimator):
     """Generalized empirical likelihood (Smith 1997; Newey and Smith 2004).
 
@@ -36,7 +37,8 @@ class GELEstimator(GeneralEstimator):
     covariance : object, optional
         With a :class:`HACCovariance`, the moments are smoothed by the window that corresponds to
         its kernel. With a :class:`~skgmm.covariance.ClusterCovariance`, they are summed by cluster.
-        Any other leaves the rows alone and supplies the covariance for errors and tests.
+        Any other leaves the rows alone and supplies the covariance for errors and tests; unless it
+        takes them as independent, there are then no likelihood ratio tests.
     initial_weight : {"auto", "identity"} or array of shape (q, q), default="auto"
         For the GMM estimate that the search starts from.
     cov_type : {"standard", "misspecified"}, default="standard"
@@ -130,47 +132,37 @@ class GELEstimator(GeneralEstimator):
         self.missing = missing
         self.weight_type = weight_type
 
-    def _estimate(self, task: Task) -> Estimate:
-        return run_gel(
-            task,
-            family_of(self.method),
-            self.initial_weight,
-            check_choice("cov_type", self.cov_type, ["standard", "misspecified"]),
-            check_flag("implied_weights", self.implied_weights),
-            check_flag("nonnegative", self.nonnegative),
-        )
-
-    def _own_criterion(self, task: Task) -> Criterion:
-        return likelihood(task, family_of(self.method))[0]
-
-    def _statistic(self, task: Task, criterion: Any, theta: Array, test: str) -> float:
-        return statistics(task, criterion, theta)[test]
+    def _method(self) -> Method:
+        weight = copy.deepcopy(self.initial_weight)
+        return GEL(self.method, weight, self.cov_type, self.implied_weights, self.nonnegative)
 
     @property
     def lambda_(self) -> pd.Series:
         """The Lagrange multipliers, by moment."""
-        result = self._result
+        record = self._fitted_record
         return pd.Series(
-            result.extras["lambda"], index=result.moment_names, name="lambda", copy=True
+            record.extras["lambda"], index=record.moment_names, name="lambda", copy=True
         )
 
     @property
     def lambda_std_errors_(self) -> pd.Series:
         """The standard errors of the multipliers."""
-        errors = self._result.extras["lambda_errors"]
-        return pd.Series(errors, index=self._result.moment_names, name="std_error", copy=True)
+        errors = self._fitted_record.extras["lambda_errors"]
+        return pd.Series(
+            errors, index=self._fitted_record.moment_names, name="std_error", copy=True
+        )
 
     @property
     def implied_probabilities_(self) -> Array:
         """The probability of each row of moments: an observation, a window or a cluster."""
-        return np.array(self._result.extras["probabilities"])
+        return np.array(self._fitted_record.extras["probabilities"])
 
     @property
     def lr_test_(self) -> HypothesisTest:
         """The likelihood ratio test of the overidentifying restrictions."""
-        return self._result.tests["lr"]
+        return self._fitted_record.tests["lr"]
 
     @property
     def lm_test_(self) -> HypothesisTest:
         """The Lagrange multiplier test of the overidentifying restrictions."""
-        return self._result.tests["lm"]
+        return self._fitted_record.tests["lm"]

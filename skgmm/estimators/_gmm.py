@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
+from skgmm._engine.gmm import GMM
+from skgmm._engine.method import Method
+from skgmm._storage import stored
+
 from ._general import GeneralEstimator
-from ._run_gmm import run_gmm
-from ._task import Estimate, Task
 
 
+@stored
 class GMMEstimator(GeneralEstimator):
     """The generalized method of moments (Hansen 1982). This is not a Gaussian mixture.
 
@@ -155,5 +159,5 @@ class GMMEstimator(GeneralEstimator):
         self.missing = missing
         self.weight_type = weight_type
 
-    def _estimate(self, task: Task) -> Estimate:
-        return run_gmm(task, self.method, self.initial_weight, self.cov_type)
+    def _method(self) -> Method:
+        return GMM(self.method, copy.deepcopy(self.initial_weight), self.cov_type)

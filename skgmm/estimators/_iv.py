@@ -2,30 +2,33 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
-from .._core.linalg import Array
-from .._core.problem import Problem
-from .._input.options import check_choice, check_number
-from .._input.sample import Sample
-from .._input.table import is_lazy
-from ..covariance._base import MomentCovariance
-from ..moments import LinearIV
-from ..moments._base import Bound
-from ..moments._partitioned import bind_partitioned
+from skgmm._data.options import check_choice, check_number
+from skgmm._data.sample import Sample
+from skgmm._data.table import is_lazy
+from skgmm._drivers.model import ModelDriver
+from skgmm._engine.gmm import GMM, check_cov_type
+from skgmm._engine.kclass import KClass, TwoStage
+from skgmm._engine.method import Method
+from skgmm._engine.recipe import Recipe
+from skgmm._numerics.problem import Problem
+from skgmm._storage import stored
+from skgmm.base import model_driver
+from skgmm.moments import LinearIV
+
 from ._base import MomentEstimator
-from ._run_gmm import run_gmm
-from ._run_kclass import run_kclass
-from ._task import Estimate, Task
 
 K_CLASS = ("liml", "fuller", "kclass")
 METHODS = ("2sls", *K_CLASS, "twostep", "iterated", "cue")
 
 
+@stored
 class IVRegressor(MomentEstimator):
     """Linear regression with instrumental variables. With no roles given, it is OLS.
 
-    ``score`` is the held-out moment log score, since R squared rewards the bias that IV removes.
+    ``score`` is a held-out measure of the estimate's accuracy, and not R squared.
     ``fit`` also takes a Dask DataFrame; see :doc:`/performance`.
 
     Parameters
@@ -102,8 +105,8 @@ class IVRegressor(MomentEstimator):
         self.missing = missing
         self.weight_type = weight_type
 
-    def _new_model(self) -> LinearIV:
-        return LinearIV(
+    def _new_model(self) -> ModelDriver:
+        model = LinearIV(
             endogenous=self.endogenous,
             instruments=self.instruments,
             exogenous=self.exogenous,
@@ -111,44 +114,41 @@ class IVRegressor(MomentEstimator):
             absorb=self.absorb,
             fit_intercept=self.fit_intercept,
         )
+        return model_driver(model)
 
-    def _prepare(
-        self, model: Any, covariance: MomentCovariance, X: Any, *others: Any
-    ) -> tuple[Sample, Bound]:
+    def _method(self) -> Method:
         check_choice("method", self.method, METHODS)
+        if self.method in K_CLASS:
+            check_cov_type(self.cov_type, ["standard"], f"With method={self.method!r}, ")
+            alpha = check_number("fuller_alpha", self.fuller_alpha)
+            return KClass(self.method, check_number("kappa", self.kappa), alpha)
+        if self.method == "2sls":
+            return TwoStage("onestep", cov_type=self.cov_type)
+        return GMM(self.method, cov_type=self.cov_type)
+
+    def _bind(
+        self, recipe: Recipe, model: ModelDriver, X: Any, others: dict[str, Any], theta0: Any = None
+    ) -> tuple[Sample, Problem]:
         if not is_lazy(X):
-            return super()._prepare(model, covariance, X, *others)
-        if self.method in ("iterated", "cue") or self.cov_type == "misspecified":
+            return super()._bind(recipe, model, X, others)
+        if recipe.method.needs_rows or self.method == "iterated":
             raise ValueError(
                 "On a Dask DataFrame, the methods are '2sls', 'liml', 'fuller', 'kclass' and "
                 "'twostep', without cov_type='misspecified'. For others, call .compute() first."
             )
-        return bind_partitioned(model, covariance, self._read, X, *others)
-
-    def _estimate(self, task: Task) -> Estimate:
-        if self.method in K_CLASS:
-            check_choice(f"With method={self.method!r}, cov_type", self.cov_type, ["standard"])
-            alpha = check_number("fuller_alpha", self.fuller_alpha)
-            return run_kclass(task, self.method, check_number("kappa", self.kappa), alpha)
-        method = "onestep" if self.method == "2sls" else self.method
-        estimate = run_gmm(task, method, "auto", self.cov_type)
-        if self.method == "2sls":
-            estimate.extras["kappa"] = 1.0
-            equations = getattr(task.problem, "equations", [])  # a bootstrap sample has none
-            estimate.label = "2SLS" if any(e.endogenous for e in equations) else "OLS"
-        return estimate
-
-    def _recentred(self, problem: Any, theta: Array) -> Problem:
-        # The k-class needs the regression itself, not only its moments.
-        return (
-            problem.recentred(theta)
-            if self.method in K_CLASS
-            else super()._recentred(problem, theta)
-        )
+        if not recipe.covariance.by_blocks:
+            raise ValueError(
+                "On a Dask DataFrame, the covariance must be robust, clustered or homoskedastic. "
+                "For the rest, call .compute() first."
+            )
+        arguments = {"X": X} | {what: data for what, data in others.items() if data is not None}
+        header = Sample.header(arguments, recipe.missing, recipe.frequency)
+        header = replace(header, labels=recipe.covariance.labels(header))
+        return header, model.bind_partitioned(header, arguments)
 
     @property
     def kappa_(self) -> float:
         """The k-class methods: the kappa that was used."""
-        if "kappa" not in self._result.extras:
+        if "kappa" not in self._fitted_record.extras:
             raise AttributeError("kappa_ is for the k-class methods.")
-        return float(self._result.extras["kappa"])
+        return float(self._fitted_record.extras["kappa"])

@@ -5,13 +5,15 @@ need data take the X and y of ``fit``, and its ``Z``, ``sample_weight`` and ``cl
 keywords.
 """
 
-from .._core.results import HypothesisTest
+from skgmm._numerics.results import HypothesisTest
+
 from ._bootstrap import BootstrapResult, bootstrap
-from ._profile import mean_set, profile_region, profile_set
+from ._means import mean_set
+from ._profile import profile_region, profile_set
 from ._rows import influence_functions, observation_moments
 from ._sets import ConfidenceRegion, ConfidenceSet
 from ._tests import c_test, endogeneity_test, lm_test, lr_test
-from ._wald import delta_method, normalized_moments, wald_test
+from ._wald import delta_method, group_tests, normalized_moments, wald_test
 from ._weak import weak_iv_set, weak_iv_test
 
 __all__ = [
@@ -23,6 +25,7 @@ __all__ = [
     "c_test",
     "delta_method",
     "endogeneity_test",
+    "group_tests",
     "influence_functions",
     "lm_test",
     "lr_test",

@@ -12,19 +12,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed, effective_n_jobs
-from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 from tqdm import tqdm
 
-from .._core.linalg import Array
-from .._input.options import check_choice, check_integer, check_level
-from ..estimators._task import Task
-from ._rebind import Rebound, rebind
+from skgmm._data.options import check_choice, check_integer, check_level
+from skgmm._engine.method import Method
+from skgmm._engine.task import Task
+from skgmm._numerics.linalg import Array
+from skgmm._storage import stored
+
 from ._resample import Resampler
+from ._restore import require_convergence, restore
 
 _BATCH = 25  # fixed, so that the result does not depend on how batches are shared out
 
 
+@stored
 @dataclass(frozen=True, repr=False, eq=False)
 class BootstrapResult:
     """The replicates of :func:`bootstrap` that succeeded, and a count of those that did not.
@@ -125,8 +128,9 @@ def bootstrap(
     """Estimate again on resampled rows of the moments.
 
     The moments are recentred, so that they hold at the estimate in the bootstrap's population
-    (Hall and Horowitz 1996). Lags, fixed effects, the bandwidth, earlier pipeline steps and the
-    outcome of a search all stay as they were in the fit.
+    (Hall and Horowitz 1996). Lags, the bandwidth, earlier pipeline steps and the outcome of a
+    search all stay as they were in the fit. Fixed effects that cut across the clusters are swept
+    out of each resample afresh.
 
     Parameters
     ----------
@@ -135,7 +139,8 @@ def bootstrap(
     n_resamples : int, default=999
     method : {"auto", "iid", "cluster", "block"}, default="auto"
         "auto" follows the covariance: clusters, the entities of a panel, circular moving blocks of
-        periods under HAC, and otherwise rows.
+        periods for serial dependence, and otherwise rows. If the covariance does not say how the
+        rows depend on each other, you must.
     block_length : int, optional
         By default the larger of the bandwidth and the cube root of the number of periods.
     random_state : int, optional
@@ -162,22 +167,25 @@ def bootstrap(
     >>> low < 1.0 < high
     True
     """
-    fit = rebind(estimator, X, y, fit_params).require_convergence()
-    resampler, result = _resampler(fit, method, block_length), fit.result
-    task = replace(fit.task, problem=fit.estimator._recentred(fit.task.problem, fit.theta))
+    record, task = restore(estimator, X, y, fit_params)
+    require_convergence(record)
+    resampler = _resampler(task, method, block_length)
+    estimation = record.recipe.method
+    task = replace(task, problem=estimation.recentred(task.problem, record.theta))
     if isinstance(random_state, np.random.RandomState | np.random.Generator):
         random_state = int.from_bytes(random_state.bytes(8))
     seeds = np.random.SeedSequence(random_state).spawn(check_integer("n_resamples", n_resamples, 2))
     batches = [seeds[k : k + _BATCH] for k in range(0, n_resamples, _BATCH)]
     outcomes: list[Array | str] = []
-    blank, stride = clone(fit.estimator), 2 * effective_n_jobs(n_jobs)
+    stride = 2 * effective_n_jobs(n_jobs)
     with (
         Parallel(n_jobs) as parallel,
         tqdm(total=n_resamples, desc="bootstrap", disable=not progress) as bar,
     ):
         for k in range(0, len(batches), stride):
             for batch in parallel(
-                delayed(_batch)(blank, task, resampler, part) for part in batches[k : k + stride]
+                delayed(_batch)(estimation, task, resampler, part)
+                for part in batches[k : k + stride]
             ):
                 outcomes += batch
                 bar.update(len(batch))
@@ -197,33 +205,41 @@ def bootstrap(
             stacklevel=2,
         )
     thetas, errors = np.split(rows[:, 1:], 2, axis=1)
-    test, names = result.tests["j"], result.names
+    test, names = record.tests["j"], record.names
     j = rows[np.isfinite(rows[:, 0]), 0]
     return BootstrapResult(
         f"block of {resampler.block_length}" if resampler.method == "block" else resampler.method,
-        fit.estimator.params_,
-        fit.estimator.std_errors_,
+        pd.Series(record.theta, names, name="estimate", copy=True),
+        pd.Series(record.cov.std_errors, names, name="std_error"),
         pd.DataFrame(thetas, columns=names),
-        pd.DataFrame((thetas - fit.theta) / np.where(errors > 0, errors, np.inf), columns=names),
+        pd.DataFrame((thetas - record.theta) / np.where(errors > 0, errors, np.inf), columns=names),
         np.nan if test.reason else float((1 + np.sum(j >= test.statistic)) / (1 + len(j))),
         dict(failures),
     )
 
 
-def _resampler(fit: Rebound, method: str, block_length: int | None) -> Resampler:
+def _resampler(task: Task, method: str, block_length: int | None) -> Resampler:
     check_choice("method", method, ["auto", "iid", "cluster", "block"])
-    problem, bandwidth = fit.task.problem, getattr(fit.task.covariance, "bandwidth_", None)
-    layout = problem.layout
+    layout = task.problem.layout
+    dependence = task.covariance.dependence_of(task.problem, task.starts[0])
     if len(layout.clusters) > 1:
         raise ValueError("There is no bootstrap for two-way clusters here. Cluster one way.")
-    if problem.n_absorbed and not problem.n_absorbed_within_clusters:
+    # Small groups that cut across the clusters would lose their partners, and most of their use.
+    cut_across = layout.n_absorbed - layout.n_nested
+    if layout.n_absorbed and (not layout.n_nested or cut_across > layout.n / 4):
         raise ValueError(
             "Resampling would break up the groups whose fixed effects were absorbed. Fit with a "
             "ClusterCovariance whose clusters contain them."
         )
-    if layout.clusters or layout.timeline.shape[0] > 1:
+    if dependence == "unknown" and method == "auto":
+        raise ValueError(
+            f"{task.covariance.name} does not say how the rows depend on each other, so the "
+            "bootstrap cannot tell how to resample them. Pass method='iid' or method='block', or "
+            "subclass skgmm.base.MomentCovariance and declare its dependence."
+        )
+    if dependence == "clustered" or layout.timeline.shape[0] > 1:
         allowed = ["cluster"]
-    elif bandwidth is not None:
+    elif dependence == "serial":
         allowed = ["block"]
     else:
         allowed = ["iid", "block"] if layout.sequential and layout.counts is None else ["iid"]
@@ -239,7 +255,7 @@ def _resampler(fit: Rebound, method: str, block_length: int | None) -> Resampler
         return Resampler(layout, method)
     n_periods = layout.timeline.shape[1]
     if block_length is None:
-        block_length = int(np.ceil(max(n_periods ** (1 / 3), bandwidth or 0)))
+        block_length = int(np.ceil(max(n_periods ** (1 / 3), task.covariance.reach)))
     if check_integer("block_length", block_length, 1) > n_periods / 2:
         raise ValueError(
             f"Blocks of {block_length} are too long for {n_periods} periods. Pass a block_length."
@@ -247,7 +263,7 @@ def _resampler(fit: Rebound, method: str, block_length: int | None) -> Resampler
     return Resampler(layout, method, block_length)
 
 
-def _batch(estimator: Any, task: Task, resampler: Resampler, seeds: list[Any]) -> list[Array | str]:
+def _batch(method: Method, task: Task, resampler: Resampler, seeds: list[Any]) -> list[Array | str]:
     """Return, per seed, the J statistic, the estimates and their errors; or why it failed."""
     # Numerical derivatives remember their steps, so each batch starts from the same state.
     task = copy.deepcopy(task) if task.problem.differences else task
@@ -255,15 +271,15 @@ def _batch(estimator: Any, task: Task, resampler: Resampler, seeds: list[Any]) -
     for seed in seeds:
         try:
             problem = task.problem.resampled(*resampler.draw(np.random.default_rng(seed)))
-            again = replace(task, problem=problem, covariance=copy.copy(task.covariance))
+            again = replace(task, problem=problem)
             again.check_identification()
-            estimate = estimator._estimate(again)
+            result = method.run(again)
         except ValueError as error:  # which includes NumPy's LinAlgError
             outcomes.append(re.sub(r"\(.*?=.*?\)", "(...)", str(error)))
             continue
         row = np.concatenate(
-            [[estimate.tests["j"].statistic], estimate.solution.theta, estimate.cov.std_errors]
+            [[result.tests["j"].statistic], result.solution.theta, result.cov.std_errors]
         )
-        good = estimate.solution.converged and np.isfinite(row[1:]).all()
+        good = result.solution.converged and np.isfinite(row[1:]).all()
         outcomes.append(row if good else "The solver did not converge.")
     return outcomes

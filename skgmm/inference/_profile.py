@@ -8,17 +8,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 from sklearn.exceptions import ConvergenceWarning
 
-from .._core.linalg import Array
-from .._input.options import check_choice, check_integer, check_level, positions_of
-from .._input.sample import Sample
-from .._input.table import Table
-from ..solvers._criteria import Criterion
-from ..solvers._minimize import Solution
-from ..solvers._region import EmptyRegionError
-from ._rebind import Rebound, rebind
+from skgmm._data.options import check_choice, check_integer, check_level, positions_of
+from skgmm._engine.record import Record
+from skgmm._engine.task import Task
+from skgmm._numerics.linalg import Array
+from skgmm._numerics.results import critical
+from skgmm._numerics.solvers.criteria import Criterion
+from skgmm._numerics.solvers.minimize import Solution
+from skgmm._numerics.solvers.region import EmptyRegionError
+
+from ._restore import require_convergence, require_criterion, restore
 from ._restricted import Restricted, score_statistic
 from ._sets import ConfidenceRegion, ConfidenceSet, accepted, crossing
 
@@ -27,10 +28,12 @@ _STEPS = np.concatenate([np.geomspace(1.5, 100, 14), np.geomspace(300, FAR, 5)])
 _NEVER = np.finfo(float).max  # a ceiling that only the edge of the criterion's domain passes
 
 
-def critical(level: float, df: int, df_resid: float = np.inf) -> float:
-    if np.isinf(df_resid):
-        return float(special.chdtri(df, 1 - level))
-    return float(df * special.fdtri(df, df_resid, level))
+def free_positions(record: Record, parameters: Any) -> list[int]:
+    positions = positions_of(parameters, record.names, "parameter")
+    if len(set(positions)) < len(positions) or not (record.cov.std_errors[positions] > 0).all():
+        names = [record.names[j] for j in positions]
+        raise ValueError(f"{names} must be distinct free parameters that have standard errors.")
+    return positions
 
 
 class Profile:
@@ -40,17 +43,20 @@ class Profile:
     """
 
     def __init__(
-        self, fit: Rebound, parameters: Any, test: str, criterion: Criterion | None = None
+        self,
+        record: Record,
+        task: Task,
+        parameters: Any,
+        test: str,
+        criterion: Criterion | None = None,
     ) -> None:
-        self.fit, self.test = fit, test
-        self.positions = positions_of(parameters, fit.result.names, "parameter")
-        self.names = [fit.result.names[j] for j in self.positions]
-        self.errors = fit.result.cov.std_errors[self.positions]
-        if len(set(self.positions)) < len(self.positions) or not (self.errors > 0).all():
-            raise ValueError(
-                f"{self.names} must be distinct free parameters that have standard errors."
-            )
-        self.restricted = Restricted(fit.task, criterion or fit.criterion())
+        self.method = record.recipe.method
+        self.task = task
+        self.test = test
+        self.positions = free_positions(record, parameters)
+        self.names = [record.names[j] for j in self.positions]
+        self.errors = record.cov.std_errors[self.positions]
+        self.restricted = Restricted(task, criterion or record.criterion(task))
         self.center = self.restricted.best.theta[self.positions]
         self.solved: dict[bytes, tuple[Array, Solution, float]] = {}
 
@@ -64,7 +70,7 @@ class Profile:
                 [self.restricted.best.theta, *usable],
                 key=lambda theta: np.linalg.norm((theta[self.positions] - values) / self.errors),
             )
-            equalities = self.fit.task.region.fixing(self.positions, values)
+            equalities = self.task.region.fixing(self.positions, values)
             try:
                 solution = self.restricted.under(equalities, origin)
             except EmptyRegionError:
@@ -79,17 +85,18 @@ class Profile:
         return self.solve(np.atleast_1d(np.asarray(values, dtype=float)))[1]
 
     def _statistic(self, solution: Solution, equalities: list[Any]) -> float:
-        task, restricted = self.fit.task, self.restricted
+        restricted = self.restricted
         if self.test == "s":
             return solution.value
-        if self.test != "lr" and (own := getattr(self.fit.estimator, "_statistic", None)):
+        if self.test != "lr":
             here, best = (
-                own(task, restricted.criterion, s.theta, self.test)
-                for s in (solution, restricted.best)
+                self.method.statistic(self.task, restricted.criterion, point.theta, self.test)
+                for point in (solution, restricted.best)
             )
-            return max(here - best, 0.0)
+            if here is not None and best is not None:
+                return max(here - best, 0.0)
         if self.test == "lm":
-            return max(score_statistic(task, solution.theta, equalities), 0.0)
+            return max(score_statistic(self.task, solution.theta, equalities), 0.0)
         return restricted.excess(solution)
 
     def warn_if_unsure(self, points: list[Array]) -> None:
@@ -141,7 +148,7 @@ class Profile:
             np.abs(ends) == FAR, np.copysign(np.inf, ends), self.center + ends * self.errors
         )
         self.warn_if_unsure([np.array([value]) for value in values if np.isfinite(value)])
-        region = self.fit.task.region
+        region = self.task.region
         for bound in (region.lower[self.positions], region.upper[self.positions]):
             values = np.where(
                 np.isclose(values, bound, rtol=0, atol=1e-6 * self.errors), bound, values
@@ -193,10 +200,11 @@ def profile_set(
     True
     """
     check_choice("test", test, ["lr", "lm", "j"])
-    fit = rebind(estimator, X, y, fit_params).for_restrictions()
+    record, task = restore(estimator, X, y, fit_params)
+    require_criterion(record)
     profile, limit = (
-        Profile(fit, [parameter], test),
-        critical(check_level(level), 1, fit.result.df_resid),
+        Profile(record, task, [parameter], test),
+        critical(check_level(level), 1, record.df_resid),
     )
     return ConfidenceSet(profile.names[0], test.upper(), level, profile.intervals(limit))
 
@@ -243,85 +251,33 @@ def profile_region(
     False
     """
     check_choice("test", test, ["lr", "lm", "j", "wald"])
-    fit = rebind(estimator, X, y, fit_params)
-    fit = fit.require_convergence() if test == "wald" else fit.for_restrictions()
-    profile, limit = (
-        Profile(fit, parameters, test),
-        critical(check_level(level), 2, fit.result.df_resid),
-    )
-    if len(profile.positions) != 2:
-        raise ValueError(f"A region is for two parameters; got {profile.names}.")
-    angles = np.linspace(0, 2 * np.pi, check_integer("n_points", n_points, 3), endpoint=False)
-    root = fit.result.cov.mapped(np.eye(len(fit.theta))[profile.positions]).whitener()
-    directions = np.linalg.solve(root, [np.cos(angles), np.sin(angles)]).T
-    center = fit.theta[profile.positions] if test == "wald" else profile.center
+    record, task = restore(estimator, X, y, fit_params)
     if test == "wald":
+        require_convergence(record)
+    else:
+        require_criterion(record)
+    limit = critical(check_level(level), 2, record.df_resid)
+    positions = free_positions(record, parameters)
+    names = [record.names[j] for j in positions]
+    if len(positions) != 2:
+        raise ValueError(f"A region is for two parameters; got {names}.")
+    angles = np.linspace(0, 2 * np.pi, check_integer("n_points", n_points, 3), endpoint=False)
+    whitener = record.cov.mapped(np.eye(len(record.theta))[positions]).whitener()
+    directions = np.linalg.solve(whitener, [np.cos(angles), np.sin(angles)]).T
+    if test == "wald":
+        center = record.theta[positions]
         points = list(center + np.sqrt(limit) * directions)
     else:
+        profile = Profile(record, task, positions, test)
+        center = profile.center
         points = [profile.edge(direction, limit) for direction in directions]
         if not np.isfinite(points).all():
             raise ValueError(
-                f"The region for {profile.names} is unbounded: they are weakly identified. "
+                f"The region for {names} is unbounded: they are weakly identified. "
                 "Use weak_iv_set for one parameter at a time."
             )
         profile.warn_if_unsure(points)
     label = "Wald" if test == "wald" else test.upper()
     return ConfidenceRegion(
-        label, level, pd.Series(center, profile.names), pd.DataFrame(points, columns=profile.names)
+        label, level, pd.Series(center, names), pd.DataFrame(points, columns=names)
     )
-
-
-def mean_set(
-    x: Any,
-    *,
-    method: Any = "el",
-    covariance: Any = None,
-    test: str = "lr",
-    level: float = 0.95,
-    n_points: int = 40,
-) -> ConfidenceSet | ConfidenceRegion:
-    """Return the GEL confidence interval for a mean, or the region for two means (Owen 1988).
-
-    Parameters
-    ----------
-    x : array-like of shape (n,) or (n, 2)
-    method : str, float or callable, default="el"
-        As in :class:`~skgmm.GELEstimator`.
-    covariance : HACCovariance, optional
-        For dependent data.
-    test, level, n_points
-        As in :func:`profile_set` and :func:`profile_region`.
-
-    Returns
-    -------
-    ConfidenceSet or ConfidenceRegion
-
-    Examples
-    --------
-    >>> from skgmm import HACCovariance
-    >>> from skgmm.datasets import load_capm
-    >>> from skgmm.inference import mean_set
-    >>> 0 in mean_set(load_capm()["rfood"], covariance=HACCovariance(kernel="bartlett"))
-    False
-    """
-    from ..estimators import GELEstimator  # which imports this package
-
-    sample = Sample({"X": Table(x, "x", flat=True)})
-    table = sample.complete(sample.columns("X")).X
-    if len(table.names) > 2:
-        raise ValueError(f"x must have one or two columns; got {len(table.names)}.")
-    rows = table.matrix(table.names)
-    if not np.ptp(rows, axis=0).all():
-        raise ValueError("x is constant, so its mean has no sampling error to describe.")
-    data = pd.DataFrame(rows, table.index)
-    start = dict(zip(table.names, rows.mean(axis=0), strict=True))
-    gel = GELEstimator(_deviations, start, method=method, covariance=covariance).fit(data)
-    if len(start) == 1 and test == "wald":
-        return ConfidenceSet(table.names[0], "Wald", level, [tuple(gel.conf_int(level).iloc[0])])
-    if len(start) == 1:
-        return profile_set(gel, data, parameter=0, test=test, level=level)
-    return profile_region(gel, data, parameters=[0, 1], test=test, level=level, n_points=n_points)
-
-
-def _deviations(theta: Array, data: pd.DataFrame) -> Array:
-    return data.to_numpy() - theta

@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import optimize, special
 
-from .._core.linalg import Array, whitener
-from ..moments._linear_problem import Equation
-from ..solvers._kclass import explained_ratios
-from ._rebind import Rebound
+from skgmm._engine.task import Task
+from skgmm._numerics.kclass import explained_ratios
+from skgmm._numerics.linalg import Array, whitener_of
+from skgmm._numerics.problem import Regression
 
 
 class ReducedForm:
@@ -22,24 +21,24 @@ class ReducedForm:
     brings infinite coefficients within reach.
     """
 
-    def __init__(self, fit: Rebound, equation: Equation) -> None:
-        problem: Any = fit.task.problem
+    def __init__(self, task: Task, regression: Regression, theta: Array) -> None:
+        problem = task.problem
+        equation = regression.equation
         self.positions = list(equation.endogenous)
-        self.center = fit.theta[self.positions]
-        columns = np.column_stack(
-            [equation.residual(fit.theta), equation.regressors[:, self.positions]]
-        )
-        sizes = np.linalg.norm(np.vstack(problem.reduced_form(equation, columns)[:2]), axis=0)
+        self.center = theta[self.positions]
+        columns = np.column_stack([equation.residual(theta), equation.endogenous_columns])
+        raw = regression.reduced_form(columns)
+        sizes = np.linalg.norm(np.vstack([raw.slopes, raw.unexplained]), axis=0)
         self.units = sizes[0] / sizes[1:]
-        self.slopes, self.residuals, stacked = problem.reduced_form(equation, columns / sizes)
+        self.slopes, _, self.residuals, stacked = regression.reduced_form(columns / sizes)
         self.n_excluded, k = self.slopes.shape
-        self.homoskedastic = fit.task.covariance._constant_variance
-        task = replace(fit.task, debiased=fit.task.debiased or self.homoskedastic)
-        omega = task.omega_of(stacked, np.zeros(0), problem.q) / problem.n
+        self.homoskedastic = task.covariance.constant_variance
+        task = replace(task, debiased=task.debiased or self.homoskedastic)
+        omega = task.omega_of(stacked, problem.q) / problem.n
         self.cov = omega.reshape(k, self.n_excluded, k, self.n_excluded)
-        self.dof = problem.n - problem.q - problem.n_absorbed
+        self.dof = problem.n - problem.q - problem.layout.n_absorbed
         try:
-            whitener(self.cov[0, :, 0])
+            whitener_of(self.cov[0, :, 0])
         except ValueError:
             raise ValueError(
                 f"The covariance of the {self.n_excluded} instruments' coefficients has no "

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from .._core.layout import Grouping, Layout, Timeline
-from .._core.linalg import Array
+from skgmm._numerics.layout import Grouping, Layout, Timeline
+from skgmm._numerics.linalg import Array
 
 
 @dataclass(frozen=True)
@@ -35,12 +35,11 @@ class Resampler:
         old = self.layout
         if self.method == "iid":
             if old.counts is None:
-                return random.integers(old.n_rows, size=old.n_rows), Layout(
-                    old.n_rows, sequential=old.sequential
-                )
+                index = random.integers(old.n_rows, size=old.n_rows)
+                return index, old.take(index)
             counts = random.multinomial(int(old.n), old.shares).astype(float)
             index = np.flatnonzero(counts)
-            return index, Layout(len(index), counts[index], sequential=old.sequential)
+            return index, old.take(index, counts[index])
         order, starts = self._units
         n_units, length = len(starts) - 1, self.block_length
         # Blocks wrap around, so that every period is as likely and the plain mean recentres.
@@ -48,15 +47,12 @@ class Resampler:
         units = ((firsts[:, None] + np.arange(length)) % n_units).ravel()[:n_units]
         sizes = np.diff(starts)[units]
         slots = np.repeat(np.arange(n_units), sizes)
-        index = order[np.arange(len(slots)) + (starts[units] - np.cumsum(sizes) + sizes)[slots]]
-        counts_drawn = None if old.counts is None else old.counts[index]
+        # Each drawn unit's rows are a run of `order`, which is laid into the run of its slot.
+        offsets = starts[units] - (np.cumsum(sizes) - sizes)
+        index = order[np.arange(len(slots)) + offsets[slots]]
+        new = old.take(index)
         if old.clusters:
-            return index, Layout(
-                len(index),
-                counts_drawn,
-                (Grouping.of(slots, counts_drawn),),
-                sequential=old.sequential,
-            )
+            return index, replace(new, clusters=(Grouping.of(slots, new.counts),))
         timeline = old.timeline
         if timeline.cells is not None:
             width = timeline.shape[1]
@@ -64,4 +60,4 @@ class Resampler:
                 slots * width + timeline.cells[index] % width if self.method == "cluster" else slots
             )
             timeline = Timeline(timeline.shape, cells)
-        return index, Layout(len(index), counts_drawn, time=timeline)
+        return index, replace(new, time=timeline)

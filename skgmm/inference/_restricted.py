@@ -8,11 +8,11 @@ from dataclasses import replace
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._core.linalg import Array
-from ..estimators._task import Task
-from ..solvers._criteria import Criterion
-from ..solvers._minimize import BadStartError, Solution, minimize
-from ..solvers._region import Constraint, evaluate
+from skgmm._engine.task import Task
+from skgmm._numerics.linalg import Array
+from skgmm._numerics.solvers.criteria import Criterion
+from skgmm._numerics.solvers.minimize import BadStartError, Solution, minimize
+from skgmm._numerics.solvers.region import Constraint, evaluate
 
 
 class Restricted:
@@ -77,8 +77,9 @@ def score_statistic(task: Task, theta: Array, equalities: list[Constraint]) -> f
 
     What a step within the null could gain is taken off, so theta need not minimise this criterion.
     """
-    root = np.sqrt(task.problem.n) * task.root(theta)
-    residual, slope = root @ task.problem.mean(theta), root @ task.problem.jacobian(theta)
+    # A Gauss-Newton step gains the squared projection of the residual on its directions.
+    whitener = np.sqrt(task.problem.n) * task.whitener(theta)
+    residual, slope = whitener @ task.problem.mean(theta), whitener @ task.problem.jacobian(theta)
     free, tied = (
         np.sum((residual @ np.linalg.qr(slope @ region.basis(theta))[0]) ** 2)
         for region in (task.region, task.region.also(equalities))

@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from ._rebind import rebind
+from ._restore import restore
 from ._wald import sensitivity_of
 
 
@@ -34,9 +34,11 @@ def observation_moments(estimator: Any, X: Any, y: Any = None, **fit_params: Any
     >>> observation_moments(iv, data).columns.tolist()
     ['intercept', 'motheduc', 'fatheduc']
     """
-    fit = rebind(estimator, X, y, fit_params)
-    problem = fit.task.problem
-    return pd.DataFrame(problem.moments(fit.theta) @ problem.basis, fit.index, problem.moment_names)
+    record, task = restore(estimator, X, y, fit_params)
+    problem = task.problem
+    return pd.DataFrame(
+        problem.moments(record.theta) @ problem.basis, problem.row_labels, problem.moment_names
+    )
 
 
 def influence_functions(estimator: Any, X: Any, y: Any = None, **fit_params: Any) -> pd.DataFrame:
@@ -66,6 +68,6 @@ def influence_functions(estimator: Any, X: Any, y: Any = None, **fit_params: Any
     >>> np.allclose(np.sqrt((rows**2).sum()) / len(rows), iv.std_errors_)
     True
     """
-    fit = rebind(estimator, X, y, fit_params)
-    rows = -fit.task.problem.moments(fit.theta) @ sensitivity_of(fit.result).T
-    return pd.DataFrame(rows, fit.index, fit.result.names)
+    record, task = restore(estimator, X, y, fit_params)
+    rows = -task.problem.moments(record.theta) @ sensitivity_of(record).T
+    return pd.DataFrame(rows, task.problem.row_labels, record.names)

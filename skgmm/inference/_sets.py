@@ -9,9 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import optimize
 
-from .._core.linalg import Array
+from skgmm._numerics.linalg import Array
+from skgmm._storage import stored
 
 
+@stored
 @dataclass(frozen=True, repr=False)
 class ConfidenceSet:
     """The values of one parameter that a test does not reject. ``value in result`` tests one.
@@ -45,6 +47,7 @@ class ConfidenceSet:
         return f"{100 * self.level:g}% {self.test} set for {self.parameter}: {pieces}"
 
 
+@stored
 @dataclass(frozen=True, repr=False, eq=False)
 class ConfidenceRegion:
     """A joint region for two parameters. ``(a, b) in result`` tests a point against its outline.

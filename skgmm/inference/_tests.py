@@ -9,17 +9,26 @@ from typing import Any
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
-from .._core.derived import Derived
-from .._core.linalg import block_diagonal, invert_upper, null_directions, r_factor, whitener
-from .._core.results import HypothesisTest, chi2_test, unavailable
-from .._input.options import positions_of
-from .._input.restrictions import read_hypothesis
-from ..estimators._run_gmm import run_gmm
-from ..moments._linear_problem import Equation
-from ..solvers._criteria import FixedWeight
-from ..solvers._minimize import Solution
-from ..solvers._region import Constraint, Region
-from ._rebind import Rebound, rebind
+from skgmm._data.options import positions_of
+from skgmm._data.restrictions import read_hypothesis
+from skgmm._engine.gmm import GMM
+from skgmm._engine.groups import block_whitener, moment_positions
+from skgmm._engine.record import Record
+from skgmm._engine.task import Task
+from skgmm._numerics.derived import Derived
+from skgmm._numerics.linalg import (
+    block_diagonal,
+    invert_upper,
+    null_directions,
+    r_factor,
+)
+from skgmm._numerics.problem import NO_PARAMETERS, Regression
+from skgmm._numerics.results import HypothesisTest, chi2_test, unavailable
+from skgmm._numerics.solvers.criteria import FixedWeight
+from skgmm._numerics.solvers.minimize import Settings, Solution
+from skgmm._numerics.solvers.region import Constraint, Region
+
+from ._restore import require_convergence, require_criterion, restore
 from ._restricted import Restricted, score_statistic
 
 
@@ -33,9 +42,11 @@ def failed(name: str, df: int, *solutions: Solution) -> HypothesisTest | None:
     return None
 
 
-def _under_null(fit: Rebound, hypothesis: Any) -> tuple[Restricted, Solution, list[Constraint]]:
-    equalities = read_hypothesis(hypothesis, fit.result.names, fit.theta, fit.result.cov.std_errors)
-    restricted = Restricted(fit.task, fit.criterion())
+def _under_null(
+    record: Record, task: Task, hypothesis: Any
+) -> tuple[Restricted, Solution, list[Constraint]]:
+    equalities = read_hypothesis(hypothesis, record.names, record.theta, record.cov.std_errors)
+    restricted = Restricted(task, record.criterion(task))
     return restricted, restricted.under(equalities), equalities
 
 
@@ -72,11 +83,12 @@ def lr_test(
     >>> lr_test(iv, data, hypothesis="educ = 0.1").df
     1
     """
-    fit = rebind(estimator, X, y, fit_params).for_restrictions()
-    restricted, solution, equalities = _under_null(fit, hypothesis)
+    record, task = restore(estimator, X, y, fit_params)
+    require_criterion(record)
+    restricted, solution, equalities = _under_null(record, task, hypothesis)
     name, df = "LR test", len(equalities)
     return failed(name, df, restricted.best, solution) or chi2_test(
-        name, restricted.excess(solution), df, fit.result.df_resid
+        name, restricted.excess(solution), df, record.df_resid
     )
 
 
@@ -106,15 +118,16 @@ def lm_test(
     >>> lm_test(iv, data, hypothesis="educ = 0, exper = 0").pvalue < 0.01
     True
     """
-    fit = rebind(estimator, X, y, fit_params).for_restrictions()
-    _, solution, equalities = _under_null(fit, hypothesis)
+    record, task = restore(estimator, X, y, fit_params)
+    require_criterion(record)
+    _, solution, equalities = _under_null(record, task, hypothesis)
     df = len(equalities)
     if np.isinf(solution.value):
         return unavailable(
             "LM test", df, "there is no restricted estimate; lr_test rejects outright"
         )
     return failed("LM test", df, solution) or chi2_test(
-        "LM test", score_statistic(fit.task, solution.theta, equalities), df, fit.result.df_resid
+        "LM test", score_statistic(task, solution.theta, equalities), df, record.df_resid
     )
 
 
@@ -132,7 +145,7 @@ def c_test(
     X, y : the data of ``fit``
     moments : str, int or a list of those
         The suspect moments, by name or position. In a linear model, a moment has the name of its
-        instrument.
+        instrument. In a dynamic panel, the name of a group in :func:`group_tests` serves too.
     **fit_params
         The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
 
@@ -150,33 +163,37 @@ def c_test(
     >>> c_test(iv, data, moments="huseduc").pvalue > 0.05
     True
     """
-    fit = rebind(estimator, X, y, fit_params).require_convergence()
-    problem = fit.task.problem
-    suspect = set(positions_of(moments, problem.moment_names, "moment"))
-    if not 0 < len(suspect) <= min(fit.task.df, problem.q - 1):
+    record, task = restore(estimator, X, y, fit_params)
+    require_convergence(record)
+    problem = task.problem
+    suspect = moment_positions(record, moments)
+    if not 0 < len(suspect) <= min(task.df, problem.q - 1):
         raise ValueError(
             f"The other moments must identify the model by themselves, so between 1 and "
-            f"{fit.task.df} moments can be tested; got {len(suspect)}."
+            f"{task.df} moments can be tested; got {len(suspect)}."
         )
-    trusted = Derived(problem, keep=[k for k in range(problem.q) if k not in suspect])
-    task, criterion = replace(fit.task, problem=trusted), fit.criterion()
-    task.check_identification()
-    if (smaller := fit.estimator._own_criterion(task)) is None:
-        factor = trusted.combination.T @ invert_upper(fit.weight_root)
-        smaller = FixedWeight(trusted, whitener(factor @ factor.T), efficient=True)
-    full, part = Restricted(fit.task, criterion).best, Restricted(task, smaller).best
+    keep = [k for k in range(problem.q) if k not in suspect]
+    trusted = replace(task, problem=Derived(problem, keep=keep))
+    trusted.check_identification()
+    criterion = record.criterion(task)
+    smaller = record.recipe.method.own_criterion(trusted)
     df = len(suspect)
+    if smaller is None:
+        whitener = record.whitener(task)
+        block = block_whitener(record, whitener, keep)
+        smaller = FixedWeight(trusted.problem, block, efficient=True)
+        df = len(whitener) - len(block)
+    if not df:
+        return unavailable("C test", 0, "the other moments alone have the rank of them all")
+    full = Restricted(task, criterion).best
+    part = Restricted(trusted, smaller).best
     return failed("C test", df, full, part) or chi2_test("C test", full.value - part.value, df)
 
 
-def linear_equation(fit: Rebound) -> Equation | None:
-    """Return the equation of an unrestricted linear IV fit with one outcome; otherwise None."""
-    equations, region = getattr(fit.task.problem, "equations", []), fit.task.region
-    return (
-        equations[0]
-        if len(equations) == 1 and not (region.equalities or region.inequalities)
-        else None
-    )
+def unrestricted_regression(task: Task) -> Regression | None:
+    """Return the equation of a linear fit with one outcome and no constraints; otherwise None."""
+    restricted = task.region.equalities or task.region.inequalities
+    return None if restricted else task.problem.regression()
 
 
 def endogeneity_test(
@@ -212,27 +229,25 @@ def endogeneity_test(
     >>> endogeneity_test(iv.fit(data), data)
     Endogeneity test: 2.5818, chi2(1), p = 0.1081
     """
-    fit = rebind(estimator, X, y, fit_params)
-    problem: Any = fit.task.problem
-    if (equation := linear_equation(fit)) is None or not equation.endogenous:
+    record, task = restore(estimator, X, y, fit_params)
+    regression = unrestricted_regression(task)
+    if regression is None or not regression.equation.endogenous:
         raise ValueError(
             "endogeneity_test needs one linear equation with endogenous columns, and no "
             "constraints or excluded moments. Otherwise, fit with the column as exogenous and "
             "use c_test."
         )
-    names = [problem.names[j] for j in equation.endogenous]
-    tested = (
-        range(len(names)) if columns is None else positions_of(columns, names, "endogenous column")
-    )
-    regressors = equation.regressors[:, [equation.endogenous[k] for k in tested]]
-    _, compressed, first_stages = problem.reduced_form(equation, regressors)
-    if first_stages.fits_exactly(np.zeros(0)) or null_directions(compressed, 1e-9).size:
+    equation = regression.equation
+    names = [record.names[j] for j in equation.endogenous]
+    tested = positions_of(names if columns is None else columns, names, "endogenous column")
+    first_stages = regression.reduced_form(equation.endogenous_columns[:, tested])
+    exact = first_stages.problem.exact_equations(NO_PARAMETERS).any()
+    if exact or null_directions(first_stages.unexplained, 1e-9).size:
         raise ValueError(
             "The instruments predict these columns, or a combination of them, perfectly, so there "
             "is nothing to test. Test fewer columns."
         )
-    residuals = np.column_stack([stage.outcome for stage in first_stages.equations])
-    residuals = residuals @ invert_upper(r_factor(compressed))
+    residuals = first_stages.residuals @ invert_upper(r_factor(first_stages.unexplained))
     k = residuals.shape[1]
     control = replace(
         equation,
@@ -240,22 +255,17 @@ def endogeneity_test(
         regressors=np.hstack([equation.regressors, residuals]),
         basis=block_diagonal([equation.basis, np.eye(k)]),
     )
-    augmented = problem.with_equations(
-        [control], problem.names + [f"residual {j}" for j in range(k)]
+    augmented = regression.with_equations(
+        [control], record.names + [f"residual {j}" for j in range(k)]
     )
     task = replace(
-        fit.task,
+        task,
         problem=augmented,
         region=Region.unbounded(augmented.names),
         starts=[augmented.start],
+        settings=Settings(),
     )
-    estimate = run_gmm(
-        replace(task, settings=replace(task.settings, optimizer="auto")),
-        "onestep",
-        "auto",
-        "standard",
-    )
-    statistic = estimate.cov.mapped(np.eye(len(augmented.names))[-k:]).distance(
-        estimate.solution.theta[-k:]
-    )
-    return chi2_test("Endogeneity test", statistic, k, task.df_resid)
+    result = GMM("onestep").run(task)
+    added = np.eye(len(augmented.names))[-k:]
+    statistic = result.cov.mapped(added).distance(added @ result.solution.theta)
+    return chi2_test("Endogeneity test", statistic, k, task.correction.df[0])

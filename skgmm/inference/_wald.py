@@ -2,67 +2,19 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
-from .._core.linalg import Array, NotPositiveDefiniteError, Sandwich
-from .._core.results import HypothesisTest, chi2_test
-from .._input.expressions import parse
-from .._input.options import check_level
-from .._input.restrictions import by_name, differentiated, read_hypothesis
-from .._input.unwrap import unwrap
-from ..solvers._region import evaluate
-
-if TYPE_CHECKING:
-    from ..estimators._result import Result
-
-
-def critical_value(level: float, df_resid: float) -> float:
-    tail = (1 + level) / 2
-    return float(special.ndtri(tail) if np.isinf(df_resid) else special.stdtrit(df_resid, tail))
-
-
-def ratio_table(
-    values: Array, errors: Array, names: list[str], df_resid: float, level: float | None = None
-) -> pd.DataFrame:
-    """Tabulate estimates with their errors, t-ratios, p-values and, given a level, intervals."""
-    ratios = values / np.where(errors > 0, errors, np.nan)
-    tail = (
-        special.ndtr(-np.abs(ratios))
-        if np.isinf(df_resid)
-        else special.stdtr(df_resid, -np.abs(ratios))
-    )
-    table = {"estimate": values, "std_error": errors, "statistic": ratios, "pvalue": 2 * tail}
-    if level is not None:
-        half = critical_value(check_level(level), df_resid) * errors
-        table |= {"lower": values - half, "upper": values + half}
-    return pd.DataFrame(table, index=names)
-
-
-def wald(result: Result, hypothesis: Any) -> HypothesisTest:
-    constraints = read_hypothesis(hypothesis, result.names, result.theta, result.cov.std_errors)
-    values, rows = evaluate(constraints, result.theta)
-    if not np.isfinite(values.sum() + rows.sum()):
-        raise ValueError("The hypothesis is not finite, or has no derivative, at the estimate.")
-    if not np.isfinite(result.cov.matrix).all():
-        raise ValueError(
-            "The Wald test needs standard errors, and this fit has none. See summary()."
-        )
-    cov = result.cov.mapped(rows)
-    try:
-        # What cancels to rounding error is a restriction that the fit has already imposed.
-        if not (cov.std_errors > 1e-13 * np.abs(rows) @ np.nan_to_num(result.cov.std_errors)).all():
-            raise NotPositiveDefiniteError
-        statistic = cov.distance(values)
-    except NotPositiveDefiniteError:
-        raise ValueError(
-            "The covariance of these restrictions has no inverse. They repeat each other or the "
-            "fit's own constraints, or there are more of them than clusters."
-        ) from None
-    return chi2_test("Wald test", statistic, len(values), result.df_resid)
+from skgmm._data.expressions import parse
+from skgmm._data.restrictions import by_name, value_and_jacobian
+from skgmm._engine.groups import difference_in_hansen
+from skgmm._engine.record import Record
+from skgmm._engine.wald import ratio_table, wald
+from skgmm._numerics.linalg import Array, Sandwich
+from skgmm._numerics.results import HypothesisTest
+from skgmm.estimators._unwrap import record_of
 
 
 def wald_test(estimator: Any, hypothesis: Any) -> HypothesisTest:
@@ -92,7 +44,7 @@ def wald_test(estimator: Any, hypothesis: Any) -> HypothesisTest:
     >>> wald_test(iv.fit(load_mroz().dropna()), "exper = 0, expersq = 0")
     Wald test: 15.0175, chi2(2), p = 0.0005
     """
-    return wald(unwrap(estimator)[0]._result, hypothesis)
+    return wald(record_of(estimator), hypothesis)
 
 
 def delta_method(estimator: Any, function: Any, *, level: float = 0.95) -> pd.DataFrame:
@@ -121,34 +73,35 @@ def delta_method(estimator: Any, function: Any, *, level: float = 0.95) -> pd.Da
     >>> peak[["estimate", "std_error"]].round(1).to_numpy()
     array([[24.6,  4. ]])
     """
-    result = unwrap(estimator)[0]._result
+    record = record_of(estimator)
     if callable(function):
-        errors = np.nan_to_num(result.cov.std_errors)
-        scales = np.maximum(10 * errors, 1e-3 * np.abs(result.theta))
-        values, rows = differentiated(by_name(function, result.names), result.theta, scales)
+        errors = np.nan_to_num(record.cov.std_errors)
+        scales = np.maximum(10 * errors, 1e-3 * np.abs(record.theta))
+        values, rows = value_and_jacobian(by_name(function, record.names), record.theta, scales)
         labels = [f"f{k}" for k in range(len(values))]
     elif isinstance(function, str):
-        statements = parse(function, result.names)
+        statements = parse(function, record.names)
         if any(statement.relation for statement in statements):
             raise ValueError("delta_method takes expressions. For an equation, use wald_test.")
         values, rows = map(
-            np.array, zip(*(s.expression(result.theta) for s in statements), strict=True)
+            np.array, zip(*(s.expression(record.theta) for s in statements), strict=True)
         )
         labels = [statement.text for statement in statements]
     else:
         raise ValueError(f"function must be text or a callable; got {function!r}.")
     if not np.isfinite(values.sum() + rows.sum()):
         raise ValueError("The function is not finite, or has no derivative, at the estimate.")
-    return ratio_table(values, result.cov.mapped(rows).std_errors, labels, result.df_resid, level)
+    df = np.array([record.df_of(row[None]) for row in rows])
+    return ratio_table(values, record.cov.mapped(rows).std_errors, labels, df, level)
 
 
-def sensitivity_of(result: Result) -> Array:
-    if not np.isfinite(result.sensitivity).all():
+def sensitivity_of(record: Record) -> Array:
+    if not np.isfinite(record.sensitivity).all():
         raise ValueError(
             "This needs an estimate that is a smooth function of the moments alone, which a "
             "k-class estimate with a fixed kappa other than 1, or a failed fit, is not."
         )
-    return result.sensitivity
+    return record.sensitivity
 
 
 def normalized_moments(estimator: Any) -> pd.DataFrame:
@@ -173,10 +126,49 @@ def normalized_moments(estimator: Any) -> pd.DataFrame:
     >>> normalized_moments(iv.fit(load_mroz().dropna()))["statistic"].round(1).tolist()
     [nan, nan, -0.7, 0.7]
     """
-    result = unwrap(estimator)[0]._result
-    leftover = np.eye(len(result.mean)) - result.jacobian @ sensitivity_of(result)
-    total = Sandwich(result.basis.T, result.omega)
+    record = record_of(estimator)
+    # To first order, the fitted mean is (I - G sensitivity) times the mean at the truth.
+    leftover = np.eye(len(record.mean)) - record.jacobian @ sensitivity_of(record)
+    total = Sandwich(record.basis.T, record.omega)
     errors = Sandwich(total.bread @ leftover, total.meat).std_errors
     errors = np.where(errors > 1e-7 * total.std_errors, errors, 0.0)
-    values = np.sqrt(result.n) * result.mean @ result.basis
-    return ratio_table(np.where(errors > 0, values, 0.0), errors, result.moment_names, np.inf)
+    values = np.sqrt(record.n) * record.mean @ record.basis
+    return ratio_table(np.where(errors > 0, values, 0.0), errors, record.moment_names, np.inf)
+
+
+def group_tests(estimator: Any) -> pd.DataFrame:
+    """Test each group of a dynamic panel's instruments, given the rest: difference-in-Hansen.
+
+    The groups are the lags of each column, all the lagged differences that instrument the
+    ``levels``, each column that is its own instrument, the ``time effects``, and those last two
+    kinds together as ``standard``. A group that the model cannot do without has no row.
+
+    Parameters
+    ----------
+    estimator : fitted estimator, Pipeline or search
+        A fit of a :class:`~skgmm.moments.DynamicPanel`. After the CUE or GEL, the weight is held at
+        the estimate; :func:`c_test` uses their own criteria.
+
+    Returns
+    -------
+    DataFrame
+        By group: Hansen's J without it and its degrees of freedom, then the fall in J with its
+        ``df`` and ``pvalue``. A small p-value speaks against the group.
+
+    Examples
+    --------
+    >>> from skgmm import GMMEstimator
+    >>> from skgmm.datasets import make_dynamic_panel
+    >>> from skgmm.inference import group_tests
+    >>> from skgmm.moments import DynamicPanel
+    >>> model = DynamicPanel("entity", "time", outcome="y", system=True)
+    >>> fit = GMMEstimator(model).fit(make_dynamic_panel(300, 6, random_state=0))
+    >>> int(group_tests(fit).loc["levels", "df"])
+    4
+    """
+    record = record_of(estimator)
+    if not record.diagnostics.groups:
+        raise ValueError(
+            "group_tests is for dynamic panels. Otherwise, name the moments to c_test."
+        )
+    return difference_in_hansen(record)

@@ -10,14 +10,17 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._core.linalg import Array
-from .._core.results import HypothesisTest, chi2_test
-from .._input.options import as_list, check_choice, check_level, positions_of
-from ._profile import Profile, critical
-from ._rebind import Rebound, rebind
+from skgmm._data.options import as_list, check_choice, check_level, positions_of
+from skgmm._engine.record import Record
+from skgmm._engine.task import Task
+from skgmm._numerics.linalg import Array
+from skgmm._numerics.results import HypothesisTest, chi2_test, critical
+
+from ._profile import Profile
 from ._reduced_form import ReducedForm
+from ._restore import restore
 from ._sets import ConfidenceSet, accepted, crossing
-from ._tests import failed, linear_equation
+from ._tests import failed, unrestricted_regression
 
 NAMES = {
     "ar": "Anderson-Rubin",
@@ -115,10 +118,10 @@ class _StockWright:
 
     name = NAMES["s"]
 
-    def __init__(self, fit: Rebound, positions: list[int]) -> None:
-        fit.task.root(fit.theta)  # a singular covariance gets its proper explanation
-        self.profile = Profile(fit, positions, "s", fit.task.continuously_updated())
-        self.df = fit.task.df + len(positions)
+    def __init__(self, record: Record, task: Task, positions: list[int]) -> None:
+        task.require_full_rank(record.theta)
+        self.profile = Profile(record, task, positions, "s", task.continuously_updated())
+        self.df = task.df + len(positions)
 
     def at(self, values: Array) -> HypothesisTest:
         (solution, statistic), name = self.profile.solve(values), f"{self.name} test"
@@ -130,23 +133,24 @@ class _StockWright:
 
 
 def robust_test(
-    fit: Rebound, parameters: Any, test: str
+    record: Record, task: Task, parameters: Any, test: str
 ) -> tuple[_Linear | _StockWright, list[int]]:
     """Choose the test for these parameters, which default to the endogenous coefficients."""
     check_choice("test", test, NAMES)
-    equation, names = linear_equation(fit), fit.result.names
-    endogenous = [] if equation is None else list(equation.endogenous)
+    regression = unrestricted_regression(task)
+    names = record.names
+    endogenous = [] if regression is None else list(regression.equation.endogenous)
     positions = (
         positions_of(parameters, names, "parameter") or endogenous or list(range(len(names)))
     )
-    if equation is not None and test != "s" and set(positions) <= set(endogenous):
-        return _Linear(ReducedForm(fit, equation), positions, test), positions
+    if regression is not None and test != "s" and set(positions) <= set(endogenous):
+        return _Linear(ReducedForm(task, regression, record.theta), positions, test), positions
     if test in ("k", "clr"):
         raise ValueError(
             f"test={test!r} is for the endogenous coefficients of one unconstrained linear "
             "equation. Use test='s', Stock and Wright's test, which works for any model."
         )
-    return _StockWright(fit, positions), positions
+    return _StockWright(record, task, positions), positions
 
 
 def weak_iv_test(
@@ -188,8 +192,8 @@ def weak_iv_test(
     parameters = None
     if isinstance(value, Mapping | pd.Series):
         parameters, value = zip(*value.items(), strict=True)
-    fit = rebind(estimator, X, y, fit_params)
-    chosen, positions = robust_test(fit, parameters, test)
+    record, task = restore(estimator, X, y, fit_params)
+    chosen, positions = robust_test(record, task, parameters, test)
     values = np.array(as_list(value), dtype=float)
     if len(values) not in (1, len(positions)) or not np.isfinite(values).all():
         raise ValueError(
@@ -197,9 +201,7 @@ def weak_iv_test(
         )
     values = np.resize(values, len(positions))
     found = chosen.at(values)
-    null = ", ".join(
-        f"{fit.result.names[j]} = {x:g}" for j, x in zip(positions, values, strict=True)
-    )
+    null = ", ".join(f"{record.names[j]} = {x:g}" for j, x in zip(positions, values, strict=True))
     return replace(found, name=f"{found.name} of {null}")
 
 
@@ -244,15 +246,17 @@ def weak_iv_set(
     >>> weak_iv_set(iv, data)
     95% Anderson-Rubin set for educ: [-0.254364, 0.392813]
     """
-    fit = rebind(estimator, X, y, fit_params)
-    chosen, j = one_parameter(fit, parameter, test)
-    intervals = chosen.intervals(check_level(level), fit.result.cov.std_errors[j])
-    return ConfidenceSet(fit.result.names[j], chosen.name, level, intervals)
+    record, task = restore(estimator, X, y, fit_params)
+    chosen, j = one_parameter(record, task, parameter, test)
+    intervals = chosen.intervals(check_level(level), record.cov.std_errors[j])
+    return ConfidenceSet(record.names[j], chosen.name, level, intervals)
 
 
-def one_parameter(fit: Rebound, parameter: Any, test: str) -> tuple[_Linear | _StockWright, int]:
-    chosen, positions = robust_test(fit, parameter, test)
+def one_parameter(
+    record: Record, task: Task, parameter: Any, test: str
+) -> tuple[_Linear | _StockWright, int]:
+    chosen, positions = robust_test(record, task, parameter, test)
     if len(positions) != 1:
-        names = [fit.result.names[j] for j in positions]
+        names = [record.names[j] for j in positions]
         raise ValueError(f"A set is for one parameter. Pass parameter=, one of {names}.")
     return chosen, positions[0]

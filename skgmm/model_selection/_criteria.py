@@ -9,8 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from .._input.options import check_choice
-from .._input.unwrap import unwrap
+from skgmm._data.options import check_choice
+from skgmm._storage import stored
+from skgmm.estimators._unwrap import record_of
+
+from ._scorer import Scorer
 
 CRITERIA = ("aic", "bic", "hqic", "relevance")
 
@@ -41,23 +44,24 @@ def selection_criteria(estimator: Any) -> pd.Series:
     >>> print(f"{selection_criteria(iv.fit(load_mroz().dropna()))['bic']:.2f}")
     -5.62
     """
-    result = unwrap(estimator)[0]._result
-    test, n = result.tests["j"], result.n
-    if np.isnan(test.statistic) or not np.isfinite(result.cov.matrix).all():
+    record = record_of(estimator)
+    test, n = record.tests["j"], record.n
+    if np.isnan(test.statistic) or not np.isfinite(record.cov.matrix).all():
         raise ValueError(f"The criteria need the J test and standard errors. {test.reason}")
     # Under equalities, the volume is that of a set of parameters that determines the rest.
-    errors = result.cov.std_errors
-    scaled = result.cov.bread / np.where(errors > 0, errors, np.inf)[:, None]
-    free = linalg.qr(scaled.T, mode="r", pivoting=True)[1][: result.n_free]
-    root = result.cov.mapped(np.eye(len(errors))[np.sort(free)]).whitener()
-    volume = result.n_free * np.log(n) - 2 * np.linalg.slogdet(root)[1]
+    errors = record.cov.std_errors
+    scaled = record.cov.bread / np.where(errors > 0, errors, np.inf)[:, None]
+    free = linalg.qr(scaled.T, mode="r", pivoting=True)[1][: record.n_free]
+    whitener = record.cov.mapped(np.eye(len(errors))[np.sort(free)]).whitener()
+    volume = record.n_free * np.log(n) - 2 * np.linalg.slogdet(whitener)[1]
     rewards = np.array([2, np.log(n), 2.01 * np.log(np.log(n))]) * test.df
     relevance = volume + test.df * np.log(np.sqrt(n)) / np.sqrt(n)
     return pd.Series([*(test.statistic - rewards), relevance], CRITERIA, name="criterion")
 
 
+@stored
 @dataclass(frozen=True)
-class CriterionScorer:
+class CriterionScorer(Scorer):
     """Minus one of :func:`selection_criteria`, as the ``scoring`` of a search.
 
     The criteria describe the rows that were fitted, so the held-out rows are not used. To fit each
@@ -85,5 +89,8 @@ class CriterionScorer:
     def __post_init__(self) -> None:
         check_choice("criterion", self.criterion, CRITERIA)
 
-    def __call__(self, estimator: Any, X: Any = None, y: Any = None) -> float:
+    def __call__(
+        self, estimator: Any, X: Any = None, y: Any = None, sample_weight: Any = None
+    ) -> float:
+        # Any weights are already in the fit.
         return -float(selection_criteria(estimator)[self.criterion])

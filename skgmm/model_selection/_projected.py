@@ -2,20 +2,30 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from .._input.options import check_choice
-from .._input.sample import Sample, refs
-from .._input.table import Table
-from ..moments._design import Design, shifts_of
-from ..moments._plan import ONE, Planner, orthonormal
+from skgmm._data.options import check_choice
+from skgmm._data.sample import Sample, refs
+from skgmm._data.table import Table
+from skgmm._numerics.linalg import Array
+from skgmm._storage import stored
+from skgmm.estimators._unwrap import record_of
+from skgmm.moments._linear.design import Design, shifts_of
+from skgmm.moments._linear.plan import Planner, orthonormal
+from skgmm.moments._linear.roles import ONE
+
+from ._scorer import Scorer
+
+_PREDICTION = "the prediction"
 
 
+@stored
 @dataclass(frozen=True)
-class ProjectedErrorScorer:
+class ProjectedErrorScorer(Scorer):
     """Minus the mean squared held-out residual, projected on trusted instruments.
 
     With residuals u and the projection P, it is minus the sum of ``u[i] * P[i, j] * u[j]`` over
@@ -44,23 +54,36 @@ class ProjectedErrorScorer:
     instruments: Any
     missing: str = "raise"
 
-    def __call__(self, estimator: Any, X: Any, y: Any) -> float:
+    def __call__(self, estimator: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         if y is None:
             raise ValueError("ProjectedErrorScorer needs y, to form the residuals.")
-        table, missing = Table(X, "X"), check_choice("missing", self.missing, ["raise", "drop"])
-        sample = Sample.read(table, {"y": y, "the prediction": estimator.predict(X)}, missing)
+        table = Table(X, "X")
+        others = {"y": y, _PREDICTION: estimator.predict(X), "sample_weight": sample_weight}
+        sample = Sample.read(
+            table, others, check_choice("missing", self.missing, ["raise", "drop"])
+        )
         columns = refs("X", table.select(self.instruments, "instruments"))
         if not columns:
             raise ValueError("ProjectedErrorScorer needs at least one trusted instrument.")
-        sample = sample.complete(columns + sample.columns("y") + sample.columns("the prediction"))
-        actual, predicted = (
-            t.matrix(t.names) for t in map(sample.tables.__getitem__, ("y", "the prediction"))
-        )
+        sample = sample.complete(columns + sample.columns("y") + sample.columns(_PREDICTION))
+        layout = sample.layout()
         values = [sample.numbers(ref) for ref in columns]
-        design = Design(values, shifts_of(values), None)
+        design = Design(values, shifts_of(values), layout.weights)
         planner = Planner(design, columns, design.rounding(), [])
         positions = planner.positions([ONE, *planner.kept([ONE], columns, "")])
-        basis = orthonormal(design, positions)[0].T @ design.dense / np.sqrt(len(sample))
-        residuals = actual - predicted
+        # With B the orthonormal instruments, u'Pu = |B'u|^2, and P_ii = |B_i|^2.
+        root_shares = np.sqrt(layout.weighted_shares)
+        basis = orthonormal(design, positions)[0].T @ design.dense * root_shares
+        residuals = _residuals(estimator, sample) * root_shares[:, None]
         diagonal = np.sum(basis**2, axis=0) @ np.sum(residuals**2, axis=1)
-        return float(diagonal - np.sum((basis @ residuals) ** 2)) / len(sample)
+        return float(diagonal - np.sum((basis @ residuals) ** 2))
+
+
+def _residuals(estimator: Any, sample: Sample) -> Array:
+    y = sample.tables["y"]
+    prediction = sample.tables[_PREDICTION]
+    predicted = prediction.matrix(prediction.names)
+    if predicted.shape[1] > 1:
+        with suppress(TypeError):  # another library's regressor does not name its outcomes
+            predicted = predicted[:, record_of(estimator).predicted_columns(y)]
+    return y.matrix(y.names) - predicted

@@ -2,39 +2,44 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from typing import Any
 
 import narwhals as nw
 import numpy as np
 import pandas as pd
-from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.base import TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from .._core.linalg import Array
-from .._input.fitted import renamed
-from .._input.options import listing
-from .._input.table import Schema, Table
+from skgmm._data.fitted import TableEstimator
+from skgmm._data.options import listing
+from skgmm._data.table import Table
+from skgmm._numerics.linalg import Array
 
 
-class ColumnAppender(TransformerMixin, BaseEstimator):
+class ColumnAppender(TransformerMixin, TableEstimator, ABC):
     """A frame comes back as a frame of its own kind, so that the next step finds roles by name."""
 
-    _schema: Schema
-    _sources: list[str]  # the columns that the new ones are named after
-
+    @abstractmethod
     def _new_names(self, sources: list[str]) -> list[str]:
-        raise NotImplementedError
+        """Return the names of the new columns, given those that they are made from."""
 
-    def _check_new_names(self, X: Table) -> None:
-        if taken := [name for name in self._new_names(self._sources) if name in X.names]:
+    def _check_new_names(self, X: Table, new: list[str]) -> None:
+        if taken := sorted(set(new) & set(X.names)):
             raise ValueError(f"X already has the columns {listing(taken)}. Rename them.")
 
     def _read(self, X: Any) -> Table:
         check_is_fitted(self)
-        return Table(X, "X").conform(self._schema, type(self).__name__).ordered(self._schema.names)
+        table = Table(X, "X").conform(self._schema, type(self).__name__)
+        absent = [name for name in self._schema.names if name not in table.names]
+        if absent and not set(table.names) <= set(self._schema.names):
+            raise ValueError(
+                f"X has other columns than in fit, and lacks {listing(absent)}. Pass the same ones."
+            )
+        return table.ordered(self._schema.names)
 
     def _appended(self, X: Table, new: Array) -> Any:
-        names = self._new_names(self._sources)
+        names = self._new_names(self._record.sources)
         if not X.named:
             return np.hstack([X.native, new])
         if isinstance(X.native, pd.DataFrame):
@@ -60,6 +65,7 @@ class ColumnAppender(TransformerMixin, BaseEstimator):
         """
         check_is_fitted(self)
         old, sources = (
-            renamed(self, names, input_features) for names in (self._schema.names, self._sources)
+            self._renamed(names, input_features)
+            for names in (self._schema.names, self._record.sources)
         )
         return np.array(old + self._new_names(sources), dtype=object)

@@ -3,19 +3,34 @@
 from __future__ import annotations
 
 import warnings
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 from sklearn.utils import Tags
 
-from .._core.linalg import Array
-from .._input.fitted import forget, record_columns
-from .._input.options import check_integer
-from .._input.sample import UNORDERED, Sample, order_labels
-from .._input.table import Table
+from skgmm._data.options import check_integer
+from skgmm._data.order import Order
+from skgmm._data.sample import Labels, Sample
+from skgmm._data.table import Table
+from skgmm._numerics.limits import check_allocation, check_width
+from skgmm._storage import stored
+
 from ._base import ColumnAppender
 
 
+@stored
+@dataclass(frozen=True)
+class LagPlan:
+    sources: list[str]
+    lags: list[int]
+    order: Order
+
+    def names(self, sources: list[str]) -> list[str]:
+        return [f"{name}.L{lag}" for name in sources for lag in self.lags]
+
+
+@stored
 class Lags(ColumnAppender):
     """Append lags of columns, named like ``"gy.L2"``.
 
@@ -30,7 +45,8 @@ class Lags(ColumnAppender):
     lags : int or list of int, default=1
         A number k means lags 1 to k.
     time : str or int, optional
-        The column that holds the period. By default, rows are consecutive periods.
+        The column, or level of the index, that holds the period. What a period is gets learnt in
+        ``fit``. By default, rows are consecutive periods.
     entity : str or int, optional
         The column that identifies the units of a panel. Lags then stay within each.
 
@@ -66,7 +82,7 @@ class Lags(ColumnAppender):
         return tags
 
     def _new_names(self, sources: list[str]) -> list[str]:
-        return [f"{name}.L{lag}" for name in sources for lag in self._lags]
+        return self._record.names(sources)
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Resolve the columns.
@@ -81,22 +97,21 @@ class Lags(ColumnAppender):
         -------
         self
         """
-        forget(self)
+        self._forget()
         table = Table(X, "X")
-        lags = (
-            self.lags
-            if np.iterable(self.lags)
-            else range(1, check_integer("lags", self.lags, 1) + 1)
-        )
-        self._lags = list(dict.fromkeys(check_integer("Each of lags", lag, 1) for lag in lags))
-        self._labels = order_labels(table, self.time, self.entity)
-        reserved = Sample({"X": table}, self._labels).reserved
-        self._sources = [name for name in table.names if name not in reserved]
+        order = Order.learn(table, self.time, self.entity)
+        sources = [name for name in table.names if name not in order.columns]
         if self.columns is not None:
-            self._sources = table.select(self.columns, "columns")
-        table.matrix(self._sources)  # refuses what is no number
-        self._check_new_names(table)
-        record_columns(self, table)
+            sources = table.select(self.columns, "columns")
+        table.matrix(sources)  # refuses what is no number
+        lags = self.lags
+        if not np.iterable(lags):
+            lags = range(1, check_integer("lags", lags, 1) + 1)
+        check_width(len(lags) * len(sources), "The number of lagged columns", "Take fewer lags.")
+        distinct = list(dict.fromkeys(check_integer("Each of lags", lag, 1) for lag in lags))
+        plan = LagPlan(sources, distinct, order)
+        self._check_new_names(table, plan.names(sources))
+        self._remember(plan, table.schema, table.feature_names)
         return self
 
     def transform(self, X: Any) -> Any:
@@ -111,16 +126,13 @@ class Lags(ColumnAppender):
         array or data frame
         """
         table = self._read(X)
-        layout = Sample({"X": table}, self._labels).complete([]).layout()
-        timeline = layout.timeline
-        if timeline.shares_cells:
-            raise ValueError("Several rows have the same period. For a panel, pass entity= too.")
-        if layout.unordered:
-            warnings.warn(UNORDERED.format("Lags"), stacklevel=3)
-        grid: Array = np.where(
-            timeline.observed[..., None], timeline.scatter(table.matrix(self._sources)), np.nan
-        )
-        lagged = np.full((*grid.shape, len(self._lags)), np.nan)
-        for k, lag in enumerate(self._lags):
-            lagged[:, lag:, :, k] = grid[:, :-lag]
-        return self._appended(table, timeline.gather(lagged.reshape(*timeline.shape, -1)))
+        plan: LagPlan = self._record
+        Sample({"X": table}, Labels(order=plan.order)).complete([])  # refuses rows without a place
+        for message in plan.order.doubts(table, exact=True):
+            warnings.warn(message, stacklevel=3)
+        width = len(plan.sources) * len(plan.lags)
+        check_allocation(2.0 * len(table) * width, f"{width:,} lagged columns", "Take fewer lags.")
+        # Position -1, which stands for no row, then picks the last one, of NaN.
+        values = np.vstack([table.matrix(plan.sources), np.full(len(plan.sources), np.nan)])
+        lagged = np.stack([values[rows] for rows in plan.order.earlier(table, plan.lags)], axis=-1)
+        return self._appended(table, lagged.reshape(len(table), width))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, Self
 
@@ -13,18 +13,20 @@ from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GroupKFold, KFold, check_cv
 from sklearn.utils import Tags
 
-from .._core.linalg import Array
-from .._input.fitted import forget, record_columns
-from .._input.options import listing
-from .._input.sample import Sample, refs
-from .._input.table import Table
+from skgmm._data.options import listing
+from skgmm._data.sample import Sample, refs
+from skgmm._data.table import Table
+from skgmm._numerics.linalg import Array
+from skgmm._storage import stored
+
 from ._base import ColumnAppender
 
 _N_REFERENCES = 16
 
 
+@stored
 @dataclass
-class _FirstStage:
+class LearnedStage:
     """The part of one endogenous column's prediction that is due to the instruments."""
 
     full: Any
@@ -32,7 +34,7 @@ class _FirstStage:
     leak: Any = None
 
     @classmethod
-    def fit(cls, regressor: Any, z: Array, w: Array, x: Array) -> _FirstStage:
+    def fit(cls, regressor: Any, z: Array, w: Array, x: Array) -> LearnedStage:
         spread = np.linspace(0, len(z) - 1, 2 * _N_REFERENCES + 1).astype(int)[1::2]
         stage = cls(clone(regressor).fit(np.hstack([z, w]), x), z[np.lexsort(z.T)[spread]])
         if w.shape[1]:
@@ -49,6 +51,23 @@ class _FirstStage:
         return prediction if self.leak is None else prediction - np.ravel(self.leak.predict(w))
 
 
+@stored
+@dataclass(frozen=True)
+class LearnedPlan:
+    """The columns in each role, and a first stage for each endogenous one."""
+
+    sources: list[str]
+    controls: list[str]
+    instruments: list[str]
+    stages: list[LearnedStage]
+
+    def matrices(self, table: Table) -> list[Array]:
+        roles = (self.instruments, self.controls, self.sources)
+        Sample({"X": table}).complete(refs("X", [name for names in roles for name in names]))
+        return [table.matrix(names) for names in roles]
+
+
+@stored
 class LearnedInstruments(ColumnAppender):
     """Append, for each endogenous column ``x``, a learned instrument ``x_instrument``.
 
@@ -127,38 +146,34 @@ class LearnedInstruments(ColumnAppender):
     def _new_names(self, sources: list[str]) -> list[str]:
         return [f"{name}_instrument" for name in sources]
 
-    def _resolve(self, table: Table) -> None:
-        self._sources, self._controls = (
-            table.select(getattr(self, r), r) for r in ("endogenous", "exogenous")
-        )
-        table.matrix(self._sources)  # refuses what is no number
-        taken = self._sources + self._controls + table.select(self.groups, "groups")
-        self._instruments = [name for name in table.names if name not in taken]
+    def _resolve(self, table: Table) -> LearnedPlan:
+        sources = table.select(self.endogenous, "endogenous")
+        controls = table.select(self.exogenous, "exogenous")
+        table.matrix(sources)  # refuses what is no number
+        taken = sources + controls + table.select(self.groups, "groups")
+        instruments = [name for name in table.names if name not in taken]
         if self.instruments is not None:
-            self._instruments = table.select(self.instruments, "instruments")
-        used = self._sources + self._controls + self._instruments
+            instruments = table.select(self.instruments, "instruments")
+        used = sources + controls + instruments
         if twice := sorted({name for name in used if used.count(name) > 1}):
             raise ValueError(f"{listing(twice)} have two roles. Give each column one.")
-        if not self._sources or not self._instruments:
+        if not sources or not instruments:
             raise ValueError(
                 "LearnedInstruments needs an endogenous column and an instrument; X has "
                 f"{len(table.names)} feature(s)."
             )
-        self._check_new_names(table)
-
-    def _matrices(self, table: Table, *roles: list[str]) -> list[Array]:
-        Sample({"X": table}).complete(refs("X", [name for names in roles for name in names]))
-        return [table.matrix(names) for names in roles]
+        self._check_new_names(table, self._new_names(sources))
+        return LearnedPlan(sources, controls, instruments, [])
 
     def _fit(self, X: Any, cross: bool) -> tuple[Table, Array]:
-        forget(self)
+        self._forget()
         table = Table(X, "X")
-        self._resolve(table)
-        z, w, x = self._matrices(table, self._instruments, self._controls, self._sources)
+        plan = self._resolve(table)
+        z, w, x = plan.matrices(table)
         folds = self._folds(table) if cross else []
         regressor = LinearRegression() if self.regressor is None else self.regressor
         fitted = Parallel(self.n_jobs)(
-            delayed(_FirstStage.fit)(regressor, z[rows], w[rows], column[rows])
+            delayed(LearnedStage.fit)(regressor, z[rows], w[rows], column[rows])
             for rows in [np.arange(len(table)), *(train for train, _ in folds)]
             for column in x.T
         )
@@ -167,8 +182,7 @@ class LearnedInstruments(ColumnAppender):
             learned[test] = np.column_stack(
                 [s.predict(z[test], w[test]) for s in fitted[f * k : (f + 1) * k]]
             )
-        self._stages = fitted[:k]
-        record_columns(self, table)
+        self._remember(replace(plan, stages=fitted[:k]), table.schema, table.feature_names)
         return table, learned
 
     def _folds(self, table: Table) -> list[tuple[Array, Array]]:
@@ -230,7 +244,7 @@ class LearnedInstruments(ColumnAppender):
         array or data frame
         """
         table = self._read(X)
-        z, w, _ = self._matrices(table, self._instruments, self._controls, self._sources)
+        z, w, _ = self._record.matrices(table)
         return self._appended(
-            table, np.column_stack([stage.predict(z, w) for stage in self._stages])
+            table, np.column_stack([stage.predict(z, w) for stage in self._record.stages])
         )

@@ -1,10 +1,12 @@
 """Summaries, tables and plots. The plots need matplotlib."""
 
+from skgmm._summary.summary import Summary
+
 from ._compare import compare
 from ._fit_plots import CoefficientDisplay, MomentDisplay, ProbabilityDisplay, ResidualDisplay
 from ._hac_plots import BandwidthDisplay, KernelDisplay
+from ._search_plots import SpecificationDisplay
 from ._set_plots import ProfileDisplay, RegionDisplay
-from ._summary import Summary
 
 __all__ = [
     "BandwidthDisplay",
@@ -15,6 +17,7 @@ __all__ = [
     "ProfileDisplay",
     "RegionDisplay",
     "ResidualDisplay",
+    "SpecificationDisplay",
     "Summary",
     "compare",
 ]

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._input.options import check_integer, positions_of
-from .._input.unwrap import unwrap
-from ._render import Block, number
-from ._summary import Summary
+from skgmm._data.options import check_integer, positions_of
+from skgmm._engine.record import Record
+from skgmm._engine.wald import parameter_table
+from skgmm._summary.render import Block, number
+from skgmm._summary.summary import Summary
+from skgmm.estimators._unwrap import record_of
 
 _FORMATS = {
     "Observations": ",.0f",
@@ -59,8 +61,8 @@ def compare(
     if not isinstance(fits, Mapping) or not fits:
         raise ValueError("fits must be a dict from titles to fitted estimators.")
     check_integer("digits", digits, 1)
-    estimators = {str(title): unwrap(fit)[0] for title, fit in fits.items()}
-    tables = aligned_tables(estimators, parameters)
+    records = {str(title): record_of(fit) for title, fit in fits.items()}
+    tables = aligned_tables(records, parameters)
     rows, numbers = [], {}
     for name in next(iter(tables.values())).index:
         found = [table.loc[name] for table in tables.values()]
@@ -69,21 +71,21 @@ def compare(
         for key in ("estimate", "std_error", "pvalue"):
             numbers[name, key] = [row[key] for row in found]
     n_parameter_rows = len(rows)
-    footer = pd.DataFrame([_statistics(estimator._result) for estimator in estimators.values()])
+    footer = pd.DataFrame([_statistics(record) for record in records.values()])
     for label, values in footer.dropna(axis=1, how="all").items():
         pattern = _FORMATS.get(label, ".3f")
         rows.append([label, *("" if np.isnan(x) else format(x, pattern) for x in values)])
         numbers[label, "value"] = values.tolist()
     frame = pd.DataFrame(list(numbers.values()), pd.MultiIndex.from_tuples(numbers), list(tables))
-    block = Block(rows, ["", *estimators], n_parameter_rows)
-    return Summary("", [block], _notes(estimators, stars), frame)
+    block = Block(rows, ["", *records], n_parameter_rows)
+    return Summary("", [block], _notes(records, stars), frame)
 
 
 def aligned_tables(
-    estimators: dict[str, Any], parameters: Any, level: float = 0.95
+    records: dict[str, Record], parameters: Any, level: float = 0.95
 ) -> dict[str, pd.DataFrame]:
     """Return each fit's table with the same rows: the chosen parameters, or those of any fit."""
-    tables = {title: estimator._table(level) for title, estimator in estimators.items()}
+    tables = {title: parameter_table(record, level) for title, record in records.items()}
     names = list(dict.fromkeys(name for table in tables.values() for name in table.index))
     if parameters is not None:
         names = [names[j] for j in positions_of(parameters, names, "parameter")]
@@ -98,32 +100,38 @@ def _cells(row: pd.Series, digits: int, stars: bool) -> tuple[str, str]:
     return number(row["estimate"], digits) + marks, f"({error})"
 
 
-def _statistics(result: Any) -> dict[str, float]:
+def _statistics(record: Record) -> dict[str, float]:
     """Return what stands below the estimates, with NaN for what does not apply."""
-    test, stages = result.tests["j"], result.diagnostics.first_stage_rows.values()
+    test, stages = record.tests["j"], record.diagnostics.first_stage_rows.values()
     return {
         **{
-            unit: result.n if unit in result.facts else np.nan
+            unit: record.n if unit in record.facts else np.nan
             for unit in ("Observations", "Entities")
         },
-        "Moments": len(result.mean),
+        "Moments": len(record.mean),
         "J statistic": test.statistic if test.df else np.nan,
         "J p-value": test.pvalue,
         "Kleibergen-Paap F": min((row["kleibergen_paap"] for row in stages), default=np.nan),
-        **{f"{other.name} p-value": other.pvalue for other in result.diagnostics.tests},
+        **{f"{other.name} p-value": other.pvalue for other in record.diagnostics.tests},
     }
 
 
-def _notes(estimators: dict[str, Any], stars: bool) -> list[str]:
+def _notes(records: dict[str, Record], stars: bool) -> list[str]:
     titles: dict[str, list[str]] = {}
-    for title, estimator in estimators.items():
-        result = estimator._result
-        parts = [result.label, result.facts["Covariance"], result.facts.get("Std. errors")]
-        if not estimator.converged_:
+    for title, record in records.items():
+        parts = [record.label, record.facts["Covariance"], record.facts.get("Std. errors")]
+        if not record.converged:
             parts.append("did NOT converge")
-        if result.active:
+        if record.active:
             parts.append("on a bound")
         titles.setdefault("; ".join(filter(None, parts)), []).append(title)
     legend = " * p < 0.1, ** p < 0.05, *** p < 0.01." if stars else ""
     described = [f"{', '.join(group)}: {details}." for details, group in titles.items()]
-    return [f"Standard errors in parentheses.{legend}", *described]
+    # Whatever puts an estimate or its stars in doubt goes wherever they go.
+    doubted: dict[str, list[str]] = {}
+    for title, record in records.items():
+        stages = record.diagnostics.first_stages or []
+        for caution in [*record.cautions, *(note for stage in stages for note in stage.notes())]:
+            doubted.setdefault(caution, []).append(title)
+    cautions = [f"{', '.join(group)}: {caution}" for caution, group in doubted.items()]
+    return [f"Standard errors in parentheses.{legend}", *described, *cautions]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from typing import Any, Self
 
 GUIDE = {"color": "0.45", "linestyle": "--", "linewidth": 1}
@@ -12,11 +13,23 @@ def literal(name: Any) -> str:
     return str(name).replace("$", r"\$")
 
 
-class Display:
+def legend(ax: Any, handles: list[Any], names: list[Any]) -> None:
+    """Add a legend of the user's names. matplotlib would skip one that starts with "_"."""
+    texts = ax.legend(handles, ["?"] * len(handles)).get_texts()
+    for text, name in zip(texts, names, strict=True):
+        text.set_text(literal(name))
+
+
+class Display(ABC):
     """A plot's numbers, and after ``plot`` its ``ax_`` and ``figure_``."""
 
+    @abstractmethod
     def _draw(self, ax: Any) -> None:
-        raise NotImplementedError
+        """Draw on the axes."""
+
+    def _size(self) -> tuple[float, float] | None:
+        """Return the size of a new figure in inches, if the default will not do."""
+        return None
 
     def plot(self, ax: Any = None) -> Self:
         """Draw the plot.
@@ -35,7 +48,7 @@ class Display:
                 from matplotlib import pyplot
             except ImportError as error:
                 raise ImportError("Plots need matplotlib: pip install matplotlib") from error
-            ax = pyplot.subplots(layout="constrained")[1]
+            ax = pyplot.subplots(figsize=self._size(), layout="constrained")[1]
         self._draw(ax)
         self.ax_, self.figure_ = ax, ax.figure
         return self

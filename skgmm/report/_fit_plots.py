@@ -10,16 +10,19 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from .._core.linalg import Array
-from .._input.options import check_choice, positions_of
-from .._input.sample import Sample
-from .._input.table import Table
-from .._input.unwrap import unwrap
-from ..inference import normalized_moments
+from skgmm._data.options import check_choice, positions_of
+from skgmm._data.sample import Sample
+from skgmm._data.table import Table
+from skgmm._numerics.linalg import Array
+from skgmm._storage import stored
+from skgmm.estimators._unwrap import record_of
+from skgmm.inference import normalized_moments
+
 from ._compare import aligned_tables
-from ._display import GUIDE, Display, literal
+from ._display import GUIDE, Display, legend, literal
 
 
+@stored
 @dataclass(eq=False)
 class ResidualDisplay(Display):
     """Structural residuals against fitted values, their normal Q-Q plot, or y beside the fit.
@@ -75,7 +78,8 @@ class ResidualDisplay(Display):
             raise ValueError(f"y has several columns. Pass equation=, one of {outcomes.names}.")
         (k,) = positions_of([equation or 0], outcomes.names, "equation")
         actual = outcomes.numbers(outcomes.names[k]).astype(float)
-        fitted = np.reshape(estimator.predict(X), (len(actual), -1))[:, k]
+        predictions = np.reshape(estimator.predict(X), (len(actual), -1))
+        fitted = predictions[:, record_of(estimator).predicted_columns(outcomes)[k]]
         return cls(actual, fitted, kind).plot(ax)
 
     def _draw(self, ax: Any) -> None:
@@ -100,6 +104,7 @@ class ResidualDisplay(Display):
             ax.legend()
 
 
+@stored
 @dataclass(eq=False)
 class ProbabilityDisplay(Display):
     """GEL's implied probabilities against 1/n.
@@ -135,9 +140,9 @@ class ProbabilityDisplay(Display):
         -------
         ProbabilityDisplay
         """
-        if not hasattr(fitted := unwrap(estimator)[0], "implied_probabilities_"):
+        if (probabilities := record_of(estimator).extras.get("probabilities")) is None:
             raise ValueError("Implied probabilities come from a GELEstimator.")
-        return cls(fitted.implied_probabilities_).plot(ax)
+        return cls(np.array(probabilities)).plot(ax)
 
     def _draw(self, ax: Any) -> None:
         n = len(self.probabilities)
@@ -147,6 +152,7 @@ class ProbabilityDisplay(Display):
         ax.legend()
 
 
+@stored
 @dataclass(eq=False)
 class CoefficientDisplay(Display):
     """Estimates with their confidence intervals, across fits.
@@ -196,22 +202,23 @@ class CoefficientDisplay(Display):
         CoefficientDisplay
         """
         fits = estimator if isinstance(estimator, Mapping) else {"": estimator}
-        estimators = {str(title): unwrap(fit)[0] for title, fit in fits.items()}
-        return cls(aligned_tables(estimators, parameters, level), level).plot(ax)
+        records = {str(title): record_of(fit) for title, fit in fits.items()}
+        return cls(aligned_tables(records, parameters, level), level).plot(ax)
 
     def _draw(self, ax: Any) -> None:
         names, count = list(next(iter(self.tables.values())).index), len(self.tables)
         by_fit = len(names) == 1 and count > 1  # then the fits, not the parameter, label the axis
-        for k, (title, table) in enumerate(self.tables.items()):
+        handles = []
+        for k, table in enumerate(self.tables.values()):
             rows = np.arange(len(names)) + (k - (count - 1) / 2) * 0.6 / count
             widths = [table["estimate"] - table["lower"], table["upper"] - table["estimate"]]
-            ax.errorbar(
+            handle = ax.errorbar(
                 table["estimate"],
                 [k] if by_fit else rows,
                 xerr=widths,
                 fmt="o",
-                label=literal(title),
             )
+            handles.append(handle)
         labels = list(self.tables) if by_fit else names
         ax.set_yticks(range(len(labels)), map(literal, labels))
         ax.axvline(0, **GUIDE)
@@ -220,9 +227,10 @@ class CoefficientDisplay(Display):
             xlabel=f"{subject}, with {100 * self.level:g}% interval", ylim=(len(labels) - 0.5, -0.5)
         )
         if count > 1 and not by_fit:
-            ax.legend()
+            legend(ax, handles, list(self.tables))
 
 
+@stored
 @dataclass(eq=False)
 class MomentDisplay(Display):
     """The t-ratios of the normalized moments, against the 5% critical values.
@@ -257,7 +265,7 @@ class MomentDisplay(Display):
         -------
         MomentDisplay
         """
-        if not unwrap(estimator)[0].j_test_.df:
+        if not record_of(estimator).tests["j"].df:
             raise ValueError("The model is just identified, so every moment is zero.")
         return cls(normalized_moments(estimator)["statistic"]).plot(ax)
 

@@ -10,22 +10,28 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from .._core.linalg import Array
-from .._input.options import positions_of
-from .._input.unwrap import unwrap
-from ..covariance._kernels import kernel_of
-from ._display import GUIDE, Display, literal
+from skgmm._data.options import positions_of
+from skgmm._numerics.linalg import Array
+from skgmm._storage import stored
+from skgmm.covariance import HACCovariance
+from skgmm.covariance._kernels import kernel_of
+from skgmm.estimators._unwrap import unwrap
+
+from ._display import GUIDE, Display, legend
 
 
 def _fitted_hac(estimator: Any) -> Any:
     hac = (
-        estimator if hasattr(estimator, "bandwidth") else unwrap(estimator)[0].covariance_estimator_
+        estimator
+        if isinstance(estimator, HACCovariance)
+        else unwrap(estimator)[0].covariance_estimator_
     )
     if not hasattr(hac, "bandwidth_"):
         raise ValueError("This plot needs a fitted HACCovariance, or an estimator fitted with one.")
     return hac
 
 
+@stored
 @dataclass(eq=False)
 class KernelDisplay(Display):
     """The weight that a kernel gives to each lag. Draw several on one ``ax`` to compare them.
@@ -66,7 +72,9 @@ class KernelDisplay(Display):
         """
         hac = _fitted_hac(estimator)
         kernel = kernel_of(hac.kernel)
-        lags = np.arange((max_lag or int(2 * hac.bandwidth_) + 1) + 1)
+        last = max_lag or int(2 * hac.bandwidth_) + 1
+        # A plot cannot show more points than these anyway.
+        lags = np.arange(0, last + 1, 1 + last // 2000)
         label = f"{kernel.name.replace('_', ' ')}, b = {hac.bandwidth_:.3g}"
         return cls(lags, kernel.weight(lags / hac.bandwidth_), label).plot(ax)
 
@@ -77,6 +85,7 @@ class KernelDisplay(Display):
         ax.legend()
 
 
+@stored
 @dataclass(eq=False)
 class BandwidthDisplay(Display):
     """Standard errors against the bandwidth, relative to those of the fit.
@@ -149,10 +158,10 @@ class BandwidthDisplay(Display):
         return cls(table, fitted).plot(ax)
 
     def _draw(self, ax: Any) -> None:
-        for name, column in (self.std_errors / self.std_errors.loc[self.fitted_bandwidth]).items():
-            ax.plot(column, marker="o", markersize=3, label=literal(name))
-        ax.axvline(self.fitted_bandwidth, label=f"fitted, b = {self.fitted_bandwidth:.3g}", **GUIDE)
+        relative = self.std_errors / self.std_errors.loc[self.fitted_bandwidth]
+        handles = [ax.plot(column, marker="o", markersize=3)[0] for _, column in relative.items()]
+        handles.append(ax.axvline(self.fitted_bandwidth, **GUIDE))
         ax.set_xscale("log", base=2)
         ax.xaxis.set_major_formatter("{x:g}")
         ax.set(xlabel="Bandwidth", ylabel="Standard error, relative to the fit's")
-        ax.legend()
+        legend(ax, handles, [*relative.columns, f"fitted, b = {self.fitted_bandwidth:.3g}"])

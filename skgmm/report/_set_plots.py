@@ -8,15 +8,19 @@ from typing import Any, Self
 
 import numpy as np
 
-from .._core.linalg import Array
-from .._input.options import as_list, check_choice, check_level
-from ..inference import ConfidenceRegion, profile_region
-from ..inference._profile import Profile, critical
-from ..inference._rebind import rebind
-from ..inference._weak import one_parameter
+from skgmm._data.options import as_list, check_choice, check_level
+from skgmm._numerics.linalg import Array
+from skgmm._numerics.results import critical
+from skgmm._storage import stored
+from skgmm.inference import ConfidenceRegion, profile_region
+from skgmm.inference._profile import Profile
+from skgmm.inference._restore import require_criterion, restore
+from skgmm.inference._weak import one_parameter
+
 from ._display import GUIDE, Display, literal
 
 
+@stored
 @dataclass(eq=False)
 class ProfileDisplay(Display):
     """A test statistic against one parameter's value. The confidence set lies below the line.
@@ -80,29 +84,30 @@ class ProfileDisplay(Display):
             A value at which the restricted fit fails is left blank.
         """
         check_choice("test", test, ["lr", "lm", "j", "ar", "k", "s"])
-        fit, level = rebind(estimator, X, y, fit_params), check_level(level)
+        check_level(level)
+        record, task = restore(estimator, X, y, fit_params)
         if test in ("ar", "k", "s"):
-            robust, j = one_parameter(fit, parameter, test)
+            robust, j = one_parameter(record, task, parameter, test)
             name, limit = robust.name, critical(level, robust.df)
 
             def statistic(value: Array) -> float:
                 return robust.at(value).statistic
         else:
-            profile = Profile(fit.for_restrictions(), [parameter], test)
-            name, limit = test.upper(), critical(level, 1, fit.result.df_resid)
+            require_criterion(record)
+            profile = Profile(record, task, [parameter], test)
+            name, limit = test.upper(), critical(level, 1, record.df_resid)
             (j,) = profile.positions
 
             def statistic(value: Array) -> float:
                 return profile(value) if profile.solve(value)[0].converged else np.nan
 
-        around = fit.theta[j] + fit.result.cov.std_errors[j] * np.linspace(-5, 5, 81)
+        around = record.theta[j] + record.cov.std_errors[j] * np.linspace(-5, 5, 81)
         grid = around if values is None else np.asarray(values, dtype=float)
         statistics = np.empty(len(grid))
-        for k in np.argsort(
-            np.abs(grid - fit.theta[j])
-        ):  # outward, so each fit starts from its neighbour
+        # Outward, so that each fit starts from its neighbour.
+        for k in np.argsort(np.abs(grid - record.theta[j])):
             statistics[k] = statistic(grid[k : k + 1])
-        return cls(grid, statistics, limit, fit.result.names[j], name).plot(ax)
+        return cls(grid, statistics, limit, record.names[j], name).plot(ax)
 
     def _draw(self, ax: Any) -> None:
         (line,) = ax.plot(self.values, self.statistics, label=self.test)
@@ -124,6 +129,7 @@ class ProfileDisplay(Display):
         ax.legend()
 
 
+@stored
 @dataclass(eq=False)
 class RegionDisplay(Display):
     """Joint confidence regions of two parameters, drawn together.

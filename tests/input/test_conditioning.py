@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from skgmm import GMMEstimator, HACCovariance, IVRegressor, datasets
 from skgmm.covariance import ClusterCovariance, HomoskedasticCovariance
 from skgmm.inference import endogeneity_test, weak_iv_set
-from skgmm.moments import _design
+from skgmm.moments._linear import design
 from tests.helpers import METHODS, MROZ, SIMULATED, assert_same, linear
 
 # Longley (1967), with the certified values of NIST's Statistical Reference Datasets.
@@ -67,7 +67,7 @@ def test_the_size_of_the_blocks_does_not_matter(mroz, monkeypatch, change):
         pd.concat([part] * 3, ignore_index=True) for part in (CHANGES[change](mroz[0]), mroz[1])
     )
     want = linear("twostep", MROZ).fit(X, y, sample_weight=X["age"])
-    monkeypatch.setattr(_design, "_BLOCK", 1)
+    monkeypatch.setattr(design, "_BLOCK", 1)
     assert_same(linear("twostep", MROZ).fit(X, y, sample_weight=X["age"]), want, 1e-9)
 
 

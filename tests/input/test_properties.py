@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from skgmm import datasets
-from skgmm._input.expressions import parse
+from skgmm._data.expressions import parse
 from tests.helpers import METHODS, SIMULATED, assert_same, linear
 
 seeds, methods = st.integers(0, 10**6), st.sampled_from(METHODS)
@@ -116,7 +116,7 @@ def test_the_parser_reads_names_and_precedence(text, function):
 
 @pytest.mark.parametrize(
     "text",
-    ["", "a =", "a = 1 2", "ab = 0", "wage.L2 = 0", "(" * 5000 + "a", "a+" * 5000 + "a", "1 = 1"],
+    ["", "a =", "a = 1 2", "ab = 0", "wage.L2 = 0", "(" * 5000 + "a", "-" * 5000 + "a", "1 = 1"],
 )
 def test_the_parser_refuses_nonsense(text):
     with pytest.raises(ValueError, match=r"Cannot read|no parameter"):

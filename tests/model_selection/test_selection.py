@@ -1,72 +1,18 @@
-"""The score, the criteria and the projected error."""
+"""The information criteria and the projected error."""
 
 import numpy as np
+import pandas as pd
 import pytest
+import sklearn
 from numpy.testing import assert_allclose
 from sklearn.model_selection import GridSearchCV
 
-from skgmm import HACCovariance, IVRegressor, datasets
-from skgmm.covariance import ClusterCovariance
+from skgmm import IVRegressor, datasets
 from skgmm.model_selection import CriterionScorer, ProjectedErrorScorer, selection_criteria
-from tests.helpers import SIMULATED, iv_moments, linear
+from tests.helpers import SIMULATED, linear
 
 X, Y = datasets.make_linear_iv(400, autocorrelation=0.5, random_state=0)
 X["g"] = X.index // 5
-
-
-@pytest.mark.parametrize(
-    "covariance", [None, HACCovariance("bartlett", 5), ClusterCovariance("g")], ids=repr
-)
-def test_the_score_follows_its_formula(covariance):
-    fit = linear("twostep", SIMULATED, covariance=covariance).fit(X[:275], Y[:275])
-    train, test = np.split(iv_moments(fit.params_.to_numpy(), X, Y), [275])
-    omega, iid = fit.covariance_estimator_.covariance_, np.cov(train.T, ddof=0)
-    G = np.column_stack([iv_moments(e, X, 0 * Y)[:275].mean(axis=0) for e in np.eye(2)])
-    cosines = np.sqrt(2 / 125) * np.cos(
-        np.pi * np.outer(np.arange(1, 6), np.arange(125) + 0.5) / 125
-    )
-
-    def density(a, S):
-        return -(np.linalg.slogdet(S)[1] + a @ np.linalg.solve(S, a)) / 2
-
-    want = density(
-        np.sqrt(125) * test.mean(axis=0), omega + 125 * G @ fit.cov_params_.to_numpy() @ G.T
-    )
-    want += np.linalg.slogdet(iid)[1] / 2 + np.log(125) / 2 * np.log(3)
-    slow = sum(density(a, omega) - density(a, iid) for a in cosines @ test)
-    slow *= not isinstance(covariance, ClusterCovariance)
-    assert_allclose(fit.score(X[275:], Y[275:]), want + slow)
-    assert_allclose(fit.covariance_estimator_.score(test), slow, atol=1e-9)
-
-
-def test_the_score_picks_the_valid_instruments_and_r2_does_not():
-    sets = [["z0"], ["z0", "z1", "z2"], ["z0", "z1", "z2", "z3"], ["z3"], ["z0", "z3"]]
-    for seed in range(3):
-        data = datasets.make_linear_iv(
-            2000, n_instruments=4, invalid=[0, 0, 0, 0.3], random_state=seed
-        )
-        picks = [
-            GridSearchCV(IVRegressor(**SIMULATED), {"instruments": sets}, scoring=scoring)
-            .fit(*data)
-            .best_params_["instruments"]
-            for scoring in (None, CriterionScorer("bic"), "r2")
-        ]
-        assert picks[0] == picks[1] == sets[1]
-        assert "z3" in picks[2]
-
-
-@pytest.mark.parametrize("rho, low, high", [(0.0, 1, 2), (0.8, 8, 32)])
-def test_the_score_picks_a_bandwidth_that_fits(rho, low, high):
-    gmm = linear("twostep", SIMULATED, covariance=HACCovariance("bartlett"))
-    search = GridSearchCV(gmm, {"covariance__bandwidth": [1, 2, 8, 32, 200]})
-    draws = (
-        datasets.make_linear_iv(1000, autocorrelation=rho, random_state=seed) for seed in range(3)
-    )
-    assert (
-        low
-        <= np.median([search.fit(*data).best_params_["covariance__bandwidth"] for data in draws])
-        <= high
-    )
 
 
 def test_the_criteria_follow_their_formulas():
@@ -87,3 +33,40 @@ def test_the_projected_error_leaves_out_the_diagonal():
     projection = z @ np.linalg.pinv(z)
     np.fill_diagonal(projection, 0)
     assert_allclose(ProjectedErrorScorer(["z0", "z1"])(fit, X, Y), -u @ projection @ u / 400)
+
+
+def test_the_projected_error_takes_weights_as_repeated_rows_less_their_own_pairs():
+    fit, weights = IVRegressor(**SIMULATED).fit(X, Y), 1.0 + X.index.to_numpy() % 3
+    root = np.sqrt(weights / weights.sum())
+    z, u = np.column_stack([np.ones(400), X["z0"]]) * root[:, None], (Y - fit.predict(X)) * root
+    projection = z @ np.linalg.pinv(z)
+    np.fill_diagonal(projection, 0)
+    assert_allclose(ProjectedErrorScorer(["z0"])(fit, X, Y, weights), -u @ projection @ u)
+
+
+@pytest.mark.parametrize("routing", [False, True])
+def test_the_scorers_work_in_a_weighted_search(routing):
+    scoring = {"bic": CriterionScorer(), "projected": ProjectedErrorScorer(["z0"])}
+    weights = 1.0 + X.index.to_numpy() % 3
+    train, test = np.arange(300), np.arange(300, 400)
+    with sklearn.config_context(enable_metadata_routing=routing):
+        iv = IVRegressor(**SIMULATED)
+        iv = iv.set_fit_request(sample_weight=True) if routing else iv
+        search = GridSearchCV(
+            iv, {"method": ["2sls"]}, scoring=scoring, refit=False, cv=[(train, test)]
+        )
+        results = search.fit(X, Y, sample_weight=weights).cv_results_
+    fit = iv.fit(X[:300], Y[:300], sample_weight=weights[:300])
+    assert_allclose(results["mean_test_bic"], -selection_criteria(fit)["bic"])
+    # Before 1.7, scikit-learn gave a scorer weights only by routing.
+    passed = routing or hasattr(GridSearchCV, "_check_scorers_accept_sample_weight")
+    want = scoring["projected"](fit, X[300:], Y[300:], weights[300:] if passed else None)
+    assert_allclose(results["mean_test_projected"], want)
+
+
+def test_the_projected_error_matches_outcomes_by_name():
+    both = pd.DataFrame({"a": Y, "b": X["z0"] - Y})
+    fit, scorer = IVRegressor(**SIMULATED).fit(X, both), ProjectedErrorScorer(["z0"])
+    assert scorer(fit, X, both[["b", "a"]]) == pytest.approx(scorer(fit, X, both))
+    with pytest.raises(ValueError, match="but the outcomes are"):
+        scorer(fit, X, both.rename(columns={"b": "c"}))

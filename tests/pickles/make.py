@@ -11,7 +11,7 @@ import numpy as np
 from sklearn.covariance import LedoitWolf
 
 from skgmm import GELEstimator, GMMEstimator, HACCovariance, IVRegressor, datasets
-from skgmm._input.fitted import FORMAT_VERSION
+from skgmm._storage import FORMAT_VERSION
 from skgmm.covariance import ClusterCovariance, HomoskedasticCovariance
 from skgmm.moments import DynamicPanel, LinearIV, LinearSystem, NonlinearIV
 from skgmm.preprocessing import Lags, LearnedInstruments

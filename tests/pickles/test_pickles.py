@@ -2,15 +2,21 @@
 
 import json
 import pickle
+import pickletools
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 
-from skgmm._input.fitted import FORMAT_VERSION
+from skgmm import IVRegressor
+from skgmm._storage import FORMAT_VERSION
 from skgmm.inference import lr_test
-from tests.pickles.make import answers, data_for
+from skgmm.preprocessing import Lags
+from tests.pickles import awkward
+from tests.pickles.make import WOMEN, answers, data_for
 
 HERE = Path(__file__).parent
 
@@ -28,10 +34,65 @@ def test_a_stored_estimator(path):
         pickle.loads(path.read_bytes()),
         json.loads((path.parent / "expected.json").read_text()),
     )
-    for key, found in answers(path.stem, fit).items():
-        assert_allclose(found, expected[path.stem][key], rtol=1e-7, atol=1e-10, err_msg=key)
+    found = answers(path.stem, fit)
+    if "score" in found:  # whose formula may improve, so it must be that of a fresh fit
+        fresh = clone(fit).fit(*data_for(path.stem)).score(*data_for(path.stem))
+        expected[path.stem]["score"] = fresh
+    assert answers(path.stem, pickle.loads(pickle.dumps(fit))).keys() == found.keys()
+    for key, values in found.items():
+        assert_allclose(values, expected[path.stem][key], rtol=1e-7, atol=1e-10, err_msg=key)
     assert clone(fit).get_params().keys() == fit.get_params().keys()
     if hasattr(fit, "params_"):
         name, value = next(fit.params_.items())
         assert name in str(fit.summary())
         assert lr_test(fit, *data_for(path.stem), hypothesis=f"{name} = {value}").pvalue > 0.5
+
+
+def names_in(data):
+    """The strings of a pickle, among which are the modules of its classes."""
+    return {argument for _, argument, _ in pickletools.genops(data) if isinstance(argument, str)}
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("path", sorted(HERE.glob("format1/*.pickle")), ids=lambda p: p.stem)
+def test_today_a_pickle_names_no_module_of_the_package(path):
+    migrated = pickle.loads(path.read_bytes())
+    X, y = data_for(path.stem)
+    fresh = clone(migrated).fit(X[["educ", "age"]] if hasattr(migrated, "transform") else X, y)
+    for fit in (migrated, fresh):
+        names = names_in(pickle.dumps(fit))
+        assert [name for name in names if name.startswith(("skgmm.", "pandas", "formulaic"))] == []
+
+
+@pytest.mark.parametrize("path", sorted(HERE.glob("format*/panel.pickle")), ids=str)
+def test_a_pickle_loads_before_the_package_is_imported(path):
+    code = f"import pickle; print(pickle.load(open({str(path)!r}, 'rb')).n_obs_)"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert done.stdout.strip() == "140", done.stderr
+
+
+@pytest.mark.parametrize("estimator", [IVRegressor(), Lags()])
+def test_a_later_format_is_refused(estimator):
+    estimator.fit(WOMEN[["educ"]], WOMEN["lwage"])._format_version = FORMAT_VERSION + 1
+    with pytest.raises(ValueError, match=r"later release of skgmm.*Upgrade"):
+        pickle.loads(pickle.dumps(estimator))
+
+
+def test_a_class_of_a_later_release_is_refused():
+    data = pickle.dumps(IVRegressor()).replace(b"IVRegressor", b"IVSuccessor")
+    with pytest.raises(ValueError, match=r"later release of skgmm.*IVSuccessor"):
+        pickle.loads(data)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize(
+    "path", sorted(HERE.glob("awkward*/*.pickle")), ids=lambda p: f"{p.parent.name}-{p.stem}"
+)
+def test_a_stored_fit_keeps_its_answers_where_the_rules_have_changed(path):
+    _, X, y, others = awkward.cases()[path.stem]
+    expected = json.loads((path.parent / "expected.json").read_text())[path.stem]
+    loaded = pickle.loads(path.read_bytes())
+    for fit in (loaded, pickle.loads(pickle.dumps(loaded))):
+        for key, values in awkward.answers(fit, X, y, others).items():
+            assert_allclose(values, expected[key], rtol=1e-5, atol=1e-9, err_msg=key)
+        assert abs(fit.score(X, y, **others)) < 1e3

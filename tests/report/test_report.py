@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from skgmm import HACCovariance, IVRegressor, compare, datasets, report
 from skgmm import inference as infer
-from skgmm.report._render import number
+from skgmm._summary.render import number
 from tests.helpers import MROZ, SIMULATED, linear
 
 
@@ -25,7 +25,7 @@ def test_the_summary_states_method_covariance_tests_and_convergence(mroz):
     ]
     parts += [
         "Converged",
-        "Sum of p g",
+        "Probabilities",
         "First stage",
         f"{fit.params_['educ']:.4f}",
         f"{fit.j_test_.statistic:.4f}",

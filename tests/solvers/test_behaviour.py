@@ -10,9 +10,9 @@ from scipy import optimize, stats
 from sklearn.exceptions import ConvergenceWarning
 
 from skgmm import GELEstimator, GMMEstimator, datasets
+from skgmm._numerics.solvers.search import METHODS
 from skgmm.moments import NonlinearIV, stable_characteristic_function
 from skgmm.solvers import solve_lambda
-from skgmm.solvers._search import METHODS
 from tests.helpers import assert_same
 from tests.problems import CASES, normal
 

@@ -1,1 +1,0 @@
-"""Array-level building blocks. Nothing here knows pandas or scikit-learn."""

@@ -1,0 +1,162 @@
+"""The unit in which a column of dates advances: years, months, weeks, working days or time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skgmm._numerics.linalg import Array
+from skgmm._storage import stored
+
+_MONTHS = {"year": 12.0, "half year": 6.0, "quarter": 3.0, "month": 1.0, "half month": 0.5}
+_DAYS = {"week": 7.0, "day": 1.0}
+_EVERY_DAY = "1111111"
+# A unit fits if this share of the spacings is within this fraction of a whole number of units.
+# That lets a week end two days early, or a fiscal year by three months.
+_MOST, _SLACK = 0.8, 0.3
+
+
+@stored
+@dataclass(frozen=True)
+class DateReading:
+    """How dates become whole numbers.
+
+    Attributes
+    ----------
+    unit : str
+    cut : float
+        Where in a unit the next one begins, as a fraction of it. It lies clear of the dates, so
+        that a month end on the 31st and one on the 1st count as the same.
+    weekmask : str
+        For days: those of the week that count, from Monday.
+    extra_days : tuple of int
+        Days outside the mask that are in the data all the same, such as a Saturday session.
+    elapsed : str
+        "us" or "ns" where the dates count in elapsed time; otherwise empty.
+    wall_clock : bool
+        Whether elapsed time follows the local clock across a change to or from summer time.
+    """
+
+    unit: str
+    cut: float = 0.0
+    weekmask: str = _EVERY_DAY
+    extra_days: tuple[int, ...] = ()
+    elapsed: str = ""
+    wall_clock: bool = False
+    doubt: str = ""
+
+    @classmethod
+    def learn(cls, dates: pd.DatetimeIndex, entities: Array) -> DateReading:
+        """Return the longest unit that the spacing of each entity's dates keeps to."""
+        codes, distinct = pd.factorize(dates, sort=True)
+        pairs = np.unique(entities * len(distinct) + codes)
+        owners, codes = np.divmod(pairs, len(distinct))
+        follows = owners[1:] == owners[:-1]
+        before, after = codes[:-1][follows], codes[1:][follows]
+        if not len(before):  # no entity has two dates, so only their common spacing can tell
+            if len(distinct) == 1:
+                return cls("day")
+            return cls.learn(distinct, np.zeros(len(distinct), dtype=int))
+        for unit in (*_MONTHS, *_DAYS):
+            positions = _positions(distinct, unit)
+            if _keeps_to_whole_units(positions[after] - positions[before]):
+                cut, doubt = _cut(positions, before, after, unit)
+                if unit == "day":
+                    return _working_days(np.floor(positions - cut).astype(int), cut, doubt)
+                return cls(unit, cut, doubt=doubt)
+        resolution = "ns" if distinct.nanosecond.any() else "us"
+        utc, wall = (cls("time", elapsed=resolution, wall_clock=flag) for flag in (False, True))
+        steps = [np.gcd.reduce(np.diff(reading.ticks(distinct))) for reading in (utc, wall)]
+        return wall if steps[1] > steps[0] and distinct.tz_localize(None).is_unique else utc
+
+    def ticks(self, dates: pd.DatetimeIndex) -> Array:
+        if self.elapsed:
+            dates = dates.tz_localize(None) if self.wall_clock else dates
+            return dates.as_unit(self.elapsed).asi8
+        unit = "day" if self.weekmask != _EVERY_DAY else self.unit
+        ticks = np.floor(_positions(dates, unit) - self.cut).astype(np.int64)
+        if self.weekmask == _EVERY_DAY:
+            return ticks
+        # From a fixed day before all dates, since busday_count counts backwards otherwise.
+        working = np.busday_count("0001-01-01", ticks.astype("datetime64[D]"), self.weekmask)
+        return working + np.searchsorted(self.extra_days, ticks)
+
+
+def as_dates(values: Any) -> pd.DatetimeIndex:
+    try:
+        return pd.DatetimeIndex(values)
+    except (ValueError, TypeError):  # several time zones in one column
+        return pd.DatetimeIndex(pd.to_datetime(values, utc=True))
+
+
+def spacings(ticks: Array, entities: Array) -> Array:
+    """Return the distances between each entity's successive, distinct ticks."""
+    order = np.lexsort((ticks, entities))
+    distances = np.diff(ticks[order])
+    return distances[(np.diff(entities[order]) == 0) & (distances > 0)]
+
+
+def _positions(dates: pd.DatetimeIndex, unit: str) -> Array:
+    """Return the local dates as real numbers of units, which are whole where a unit begins."""
+    local = dates.tz_localize(None).as_unit("s").to_numpy()
+    if unit in _DAYS:
+        # Day 0 was a Thursday, and weeks begin on Monday.
+        days = local.astype(np.int64) / 86_400 + (3 if unit == "week" else 0)
+        return days / _DAYS[unit]
+    months = local.astype("datetime64[M]")
+    length = (months + 1).astype("datetime64[s]") - months.astype("datetime64[s]")
+    return (months.astype(np.int64) + (local - months) / length) / _MONTHS[unit]
+
+
+def _keeps_to_whole_units(distances: Array) -> bool:
+    whole = np.round(distances)
+    errors = distances - whole
+    near = (whole >= 1) & (np.abs(errors) <= _SLACK)
+    if near.mean() < _MOST:
+        return False
+    # Dates that wander come back, so their errors cancel. Errors that add up mean another
+    # frequency, such as four weeks beside months.
+    return bool(abs(errors[near].mean()) <= 0.02 + _SLACK / near.sum())
+
+
+def _cut(positions: Array, before: Array, after: Array, unit: str) -> tuple[float, str]:
+    """Return where to cut between units so that spacings come out right, and any doubt left."""
+    phases = np.unique(positions % 1)
+    arcs = np.diff(phases, append=phases[0] + 1)
+    middles = (phases + arcs / 2) % 1
+    widest = middles[np.argsort(-arcs, kind="stable")[:12]]
+    # Where the dates gather in one part of the unit, new dates are safest from a cut far from
+    # it. Otherwise the calendar's own boundary comes first.
+    candidates = [*widest[:1], 0.0, *widest[1:]] if arcs.max() > 0.55 else [0.0, *widest]
+    whole = np.maximum(np.round(positions[after] - positions[before]), 1)
+    misses = [
+        np.count_nonzero(
+            np.floor(positions[after] - cut) - np.floor(positions[before] - cut) != whole
+        )
+        for cut in candidates
+    ]
+    best = int(np.argmin(misses))
+    cut = float(candidates[best])
+    # Count the unit as the calendar does for most dates, which keeps weekdays what they are.
+    cut -= np.mean(positions % 1 < cut) > 0.5
+    doubt = f"{misses[best]} of its dates share a {unit} with the one before, or skip one"
+    return cut, doubt if misses[best] else ""
+
+
+def _working_days(days: Array, cut: float, doubt: str) -> DateReading:
+    """Leave out the days of the week on which the data never, or hardly ever, fall."""
+    days = np.unique(days)
+    weekdays = (days + 3) % 7
+    counts = np.bincount(weekdays, minlength=7)
+    if np.ptp(days) >= 21:
+        working = counts > counts.max() / 10
+    else:  # too short to show a working week of its own
+        working = (np.arange(7) < 5) | counts[5:].any()
+    if working.all():
+        return DateReading("day", cut, doubt=doubt)
+    mask = "".join(str(int(flag)) for flag in working)
+    extra = tuple(days[~working[weekdays]].tolist())
+    return DateReading("business day", cut, mask, extra, doubt=doubt)

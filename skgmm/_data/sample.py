@@ -1,0 +1,253 @@
+"""All the arguments of ``fit`` or ``score``, aligned, with one policy for missing values."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from skgmm._numerics.layout import Grouping, Layout
+from skgmm._numerics.linalg import Array, all_finite
+from skgmm._storage import stored
+
+from .order import Order
+from .table import Table
+
+
+class NoRowsError(ValueError):
+    """No row is usable."""
+
+
+@stored
+class Ref(NamedTuple):
+    """A column of one of the arguments."""
+
+    source: str
+    name: str
+
+
+def refs(source: str, names: Iterable[str]) -> list[Ref]:
+    return [Ref(source, name) for name in names]
+
+
+@stored
+@dataclass(frozen=True)
+class Labels:
+    """The columns that say how the rows relate. ``order`` is None if their order is irrelevant."""
+
+    clusters: tuple[Ref, ...] = ()
+    order: Order | None = None
+
+    @property
+    def columns(self) -> list[Ref]:
+        return [*self.clusters, *refs("X", self.order.columns if self.order else [])]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The user's data.
+
+    Attributes
+    ----------
+    tables : dict
+        X, and any of y, Z, sample_weight and clusters.
+    labels : Labels
+        The columns that the covariance reads: its clusters, time and entity.
+    missing : {"raise", "drop", "refuse"}
+        The last is for callers that have no option to drop.
+    held_out : bool
+        The rows are for a score, which can do without those that the fit cannot describe.
+    notes, warnings : list of str
+        What the summary must say, and what the user is also warned of. Subsamples share them.
+    """
+
+    tables: dict[str, Table]
+    labels: Labels = field(default_factory=Labels)
+    missing: str = "refuse"
+    frequency: bool = False
+    held_out: bool = False
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+    @classmethod
+    def read(
+        cls, X: Table, others: Mapping[str, Any], missing: str = "refuse", frequency: bool = False
+    ) -> Sample:
+        """Wrap the other arguments, and refuse rows that do not line up."""
+        tables = {"X": X}
+        for what, data in others.items():
+            if what == "clusters" and isinstance(data, list | tuple) and len(data) == 2 != len(X):
+                raise ValueError("For two-way clusters, pass one frame or array of two columns.")
+            if data is not None:
+                tables[what] = Table(data, what, flat=True)
+        indexed = [table for table in tables.values() if table.index is not None]
+        for table in tables.values():
+            if len(table) != len(X):
+                raise ValueError(
+                    f"Found inconsistent numbers of samples: X has {len(X)} rows and "
+                    f"{table.what} has {len(table)}."
+                )
+        for table in indexed[1:]:
+            if not _same_index(table.row_labels(), indexed[0].row_labels()):
+                first = indexed[0].what
+                raise ValueError(
+                    f"{first} and {table.what} have different pandas indexes, so their rows may "
+                    f"not belong together. Align them with {table.what}.loc[{first}.index], or "
+                    f"pass {table.what}.to_numpy() if the order is right."
+                )
+        if "sample_weight" in tables and len(tables["sample_weight"].names) != 1:
+            raise ValueError("sample_weight must hold one number per row.")
+        return cls(tables, Labels(), missing, frequency)
+
+    @classmethod
+    def header(cls, arguments: dict[str, Any], missing: str, frequency: bool) -> Sample:
+        """Return one invented row with the names and types of the columns of Dask collections."""
+        from dask import dataframe
+        from dask.dataframe.utils import make_meta, meta_nonempty
+
+        count = getattr(arguments["X"], "npartitions", 0)
+        if not all(
+            isinstance(data, dataframe.DataFrame | dataframe.Series) and data.npartitions == count
+            for data in arguments.values()
+        ):
+            raise ValueError(
+                "With a Dask X, it and every other argument must be Dask DataFrames or Series with "
+                "the same partitions. Select them all from one frame."
+            )
+        rows = {
+            what: meta_nonempty(make_meta(data)).iloc[:1].reset_index(drop=True)
+            for what, data in arguments.items()
+        }
+        return cls.read(Table(rows.pop("X"), "X"), rows, missing, frequency)
+
+    def __len__(self) -> int:
+        return len(self.X)
+
+    @property
+    def X(self) -> Table:
+        return self.tables["X"]
+
+    def columns(self, source: str) -> list[Ref]:
+        return refs(source, self.tables[source].names) if source in self.tables else []
+
+    @property
+    def reserved(self) -> set[str]:
+        """The columns of X that have a role in the covariance."""
+        return {ref.name for ref in self.labels.columns if ref.source == "X"}
+
+    def numbers(self, ref: Ref) -> Array:
+        return self.tables[ref.source].numbers(ref.name)
+
+    def series(self, ref: Ref) -> pd.Series:
+        return self.tables[ref.source].series(ref.name)
+
+    def codes(self, ref: Ref) -> Array:
+        return pd.factorize(self.series(ref))[0]
+
+    def require(self, columns: Iterable[Ref]) -> None:
+        """Refuse to go on without an argument that the model was fitted with."""
+        for source in dict.fromkeys(ref.source for ref in columns):
+            if source not in self.tables:
+                routing = (
+                    " In a search, route it with sklearn.set_config(enable_metadata_routing=True), "
+                    "or put its columns in X."
+                )
+                raise ValueError(
+                    f"The model was fitted with {source}, so {source} is needed here too."
+                    f"{'' if source == 'y' else routing}"
+                )
+
+    def take(self, rows: Array) -> Sample:
+        return replace(self, tables={what: table.take(rows) for what, table in self.tables.items()})
+
+    def complete(self, numeric: Iterable[Ref], other: Iterable[Ref] = ()) -> Sample:
+        """Return the rows on which these columns, the weights and the labels are all present."""
+        holes = self.holes(
+            [*numeric, *self.columns("sample_weight")], [*other, *self.labels.columns]
+        )
+        return self.without(holes)._weighted()
+
+    def holes(self, numeric: list[Ref], other: list[Ref]) -> dict[Ref, Array]:
+        """Return the mask of missing values in each column that has any. Refuse infinity."""
+        self.require(numeric + other)
+        holes: dict[Ref, Array] = {}
+        for ref in dict.fromkeys(numeric):
+            if self.tables[ref.source].all_finite or all_finite(values := self.numbers(ref)):
+                continue
+            if count := np.count_nonzero(np.isinf(values)):
+                raise ValueError(
+                    f"Column {ref.name!r} of {ref.source} holds infinity in {count} row(s), as "
+                    "log(0) or a division by zero gives. Correct them, or set them to NaN."
+                )
+            holes[ref] = np.isnan(values)
+        for ref in other:
+            holes[ref] = self.series(ref).isna().to_numpy()
+        return {ref: mask for ref, mask in holes.items() if mask.any()}
+
+    def without(self, holes: dict[Ref, Array]) -> Sample:
+        """Drop the rows that have holes, or refuse them, as ``missing`` says."""
+        if not holes:
+            return self
+        incomplete = np.logical_or.reduce(list(holes.values()))
+        where = ", ".join(f"{ref.name!r} ({mask.sum()})" for ref, mask in holes.items())
+        rows = f"{incomplete.sum()} of {len(self)} rows"
+        if self.missing != "drop":
+            offer = (
+                'Pass missing="drop" to leave those rows out'
+                if self.missing == "raise"
+                else "Remove those rows"
+            )
+            raise ValueError(
+                f"{rows} have missing values (NaN), in {where}. {offer}, or fill them."
+            )
+        if incomplete.all():
+            raise NoRowsError(f"No row is complete: there are missing values in {where}.")
+        self.notes.append(f"Dropped {rows} for missing values in {where}.")
+        return self.take(np.flatnonzero(~incomplete))
+
+    def _weighted(self) -> Sample:
+        if (weights := self.raw_weights) is None:
+            return self
+        if (weights < 0).any():
+            raise ValueError("sample_weight must not be negative.")
+        if not weights.any():
+            raise NoRowsError("sample_weight is zero in every row.")
+        if self.frequency and (weights % 1).any():
+            raise ValueError(
+                "With weight_type='frequency', sample_weight must hold whole numbers. "
+                "For survey weights, use weight_type='sampling'."
+            )
+        if weights.all():
+            return self
+        self.notes.append(f"Left out {np.count_nonzero(weights == 0)} rows of zero weight.")
+        return self.take(np.flatnonzero(weights))
+
+    @property
+    def raw_weights(self) -> Array | None:
+        columns = self.columns("sample_weight")
+        return self.numbers(columns[0]).astype(float, copy=False) if columns else None
+
+    def layout(self) -> Layout:
+        """Return the weights, clusters and periods of complete rows."""
+        layout = Layout.weighted(len(self), self.raw_weights, self.frequency)
+        clusters = tuple(
+            Grouping.of(self.codes(ref), layout.counts) for ref in self.labels.clusters
+        )
+        if (order := self.labels.order) is None:
+            time = None if self.X.rows is None else Order().timeline(self.X)
+            return replace(layout, clusters=clusters, time=time)
+        return replace(
+            layout,
+            clusters=clusters,
+            time=order.timeline(self.X),
+            period=order.calendar.period if order.calendar else "",
+            doubts=order.doubts(self.X),
+        )
+
+
+def _same_index(first: pd.Index, second: pd.Index) -> bool:
+    # `equals` tells nullable integers from plain ones, though they label the same rows.
+    return first.equals(second) or first.astype(object).equals(second.astype(object))

@@ -1,0 +1,349 @@
+"""One view of arrays, lists and data frames: named columns, read only when they are needed."""
+
+from __future__ import annotations
+
+import copy
+import difflib
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from skgmm._numerics.linalg import Array, all_finite
+from skgmm._storage import stored
+
+from .containers import from_narwhals, standard, widened
+from .convert import as_numbers
+from .options import as_list, listing
+
+
+@stored
+@dataclass(frozen=True)
+class Schema:
+    """The columns seen in ``fit``."""
+
+    names: list[str]
+    named: bool  # the names came with the data
+
+
+def _label_name(label: Any) -> str:
+    if isinstance(label, tuple):
+        return "_".join(str(part) for part in label if part != "")
+    return str(label)
+
+
+def is_lazy(data: Any) -> bool:
+    return type(data).__module__.split(".")[0] in ("dask", "dask_expr")
+
+
+class Table:
+    """The columns of X, y, Z or any other argument.
+
+    Parameters
+    ----------
+    data : array-like or data frame
+    what : str
+        The argument's name, for messages and for the names of unnamed columns.
+    flat : bool
+        Whether one-dimensional data count as one column.
+    """
+
+    def __init__(self, data: Any, what: str, *, flat: bool = False) -> None:
+        self.what, self.native = what, data
+        self.index: pd.Index | None = None
+        self.rows: Array | None = None  # the rows kept, if not all
+        self._numbers: dict[str, Array] = {}
+        self._columns: dict[int, pd.Series] = {}  # of all the rows, so subsets share them
+        if isinstance(data, pd.DataFrame | pd.Series):
+            self.index = data.index
+        elif not isinstance(data, np.ndarray | list | tuple):
+            data = self._from_other_library(data)
+        self.named = isinstance(data, pd.DataFrame | nw.DataFrame) or (
+            flat and isinstance(data, pd.Series)
+        )
+        self._data: Any = data if self.named else self._as_matrix(data, flat)
+        n_rows, width = (*self._data.shape, 1)[:2]
+        if isinstance(self._data, pd.Series):
+            self.labels = [what if data.name is None else data.name]
+        elif self.named:
+            self.labels = list(data.columns)
+        else:
+            single = width == 1 and what not in "XZ"
+            self.labels = [what] if single else [f"{what.lower()}{j}" for j in range(width)]
+        self.names = [_label_name(label) for label in self.labels]
+        if not n_rows or not width:
+            raise ValueError(
+                f"{what} is empty: 0 {'feature' if n_rows else 'sample'}(s) "
+                f"(shape={(n_rows, width)}) while a minimum of 1 is required."
+            )
+
+    def _from_other_library(self, data: Any) -> Any:
+        if sparse.issparse(data):
+            raise TypeError(
+                f"{self.what} is sparse, and dense data are required. Use .toarray(); for dummies "
+                "of many levels, pass the labels and use absorb=."
+            )
+        if is_lazy(data):
+            raise ValueError(
+                f"{self.what} is a Dask collection, which only IVRegressor.fit takes. "
+                "Call .compute() on it first."
+            )
+        wrapped = nw.from_native(data, allow_series=True, pass_through=True)
+        if isinstance(wrapped, nw.LazyFrame):
+            raise ValueError(f"{self.what} is a lazy frame. Call .collect() on it first.")
+        if isinstance(wrapped, nw.Series):
+            return from_narwhals(wrapped).rename(wrapped.name or None)
+        return wrapped
+
+    def _as_matrix(self, data: Any, flat: bool) -> Array:
+        if np.ma.is_masked(data):
+            data = data.astype(float).filled(np.nan)
+        try:
+            array = np.asarray(data)
+        except ValueError as error:
+            raise ValueError(f"The rows of {self.what} differ in length.") from error
+        if array.dtype.kind in "US" and isinstance(data, list | tuple):
+            array = np.array(data, dtype=object)  # one text column must not turn numbers into text
+        if not isinstance(data, pd.Series):
+            self.native = array
+        if array.ndim == 1 and flat:
+            return array[:, None]
+        if array.ndim != 2:
+            raise ValueError(
+                f"{self.what} must be a table with a row per observation, but this "
+                f"{type(data).__name__} has {array.ndim} dimension(s). Reshape your data: one "
+                "column is array.reshape(-1, 1), or frame[['name']]."
+            )
+        return array
+
+    def __len__(self) -> int:
+        return len(self._data if self.rows is None else self.rows)
+
+    @property
+    def schema(self) -> Schema:
+        return Schema(self.names, self.named)
+
+    @property
+    def feature_names(self) -> Array | None:
+        """The value of ``feature_names_in_``, which scikit-learn defines for text labels only."""
+        if self.named and all(isinstance(label, str) for label in self.labels):
+            return np.array(self.names, dtype=object)
+        return None
+
+    def conform(self, schema: Schema, owner: str) -> Table:
+        """Match the columns to those of ``fit``: frames by name, anything else by position."""
+        if self.named and schema.named:
+            return self
+        if len(self.names) != len(schema.names):
+            raise ValueError(
+                f"{self.what} has {len(self.names)} features, but {owner} is expecting "
+                f"{len(schema.names)} features as input."
+            )
+        if schema.named and self.what in "XZ" and not all(map(str.isdigit, schema.names)):
+            warnings.warn(
+                f"{self.what} does not have valid feature names, but {owner} was fitted with "
+                "feature names. Its columns are taken by position.",
+                stacklevel=4,
+            )
+        table = self.take(None)
+        table.names = table.labels = schema.names
+        table.__dict__.pop("_positions", None)
+        return table
+
+    def ordered(self, names: list[str]) -> Table:
+        """Return a frame with just these columns in this order, or with those that it has."""
+        present = [name for name in names if name in self._positions]
+        if not self.named or not present or names == self.names:
+            return self
+        if present == self.names or isinstance(self._data, pd.Series):
+            return self
+        if isinstance(self._data, nw.DataFrame):
+            native = self._data.select(present).to_native()
+        else:
+            native = self._data.iloc[:, [self.position(name) for name in present]]
+        return Table(native, self.what).take(self.rows)
+
+    def whole(self) -> Table:
+        """Return the table with all its rows, including any that were dropped."""
+        table = self.take(None)
+        table.rows = None
+        return table
+
+    def take(self, rows: Array | None) -> Table:
+        table = copy.copy(self)
+        table._numbers = {}
+        if rows is not None:
+            table.rows = rows if self.rows is None else self.rows[rows]
+        return table
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        positions: dict[str, int] = {}
+        for j, name in enumerate(self.names):
+            positions[name] = -1 if name in positions else j
+        return positions
+
+    def position(self, name: str) -> int:
+        j = self._positions.get(name)
+        if j == -1:
+            raise ValueError(f"{self.what} has several columns named {name!r}. Rename them.")
+        if j is None and not self.named:
+            raise ValueError(
+                f"The column {name!r} was asked for by name, but {self.what} has no column names. "
+                "Pass a data frame, or give positions. If an earlier pipeline step lost the "
+                'names, call .set_output(transform="pandas") on it.'
+            )
+        if j is None and self.index is not None and name in self.index.names:
+            raise ValueError(
+                f"{name!r} is in the index of {self.what}. Make it a column with .reset_index()."
+            )
+        if j is None:
+            close = [other for other in self.names if other.endswith(f"__{name}")]
+            close = close or difflib.get_close_matches(name, self.names, n=1)
+            hint = f"Did you mean {close[0]!r}?" if close else f"It has {listing(self.names)}."
+            raise ValueError(f"{self.what} has no column {name!r}. {hint}")
+        return j
+
+    def _index_level(self, name: Any) -> pd.Index | None:
+        """Return the level of the index that has this name, unless a column has it."""
+        if self.index is None or not isinstance(name, str) or name in self._positions:
+            return None
+        if name in self.index.names:
+            return self.index.get_level_values(name)
+        return self.index if name == "index" and self.index.nlevels == 1 else None
+
+    def select(self, spec: Any, role: str, *, index: bool = False) -> list[str]:
+        """Return the columns chosen by names, positions, a mask, a slice or a callable.
+
+        With ``index``, a name may also be that of a level of the pandas index.
+        """
+        if index and self._index_level(spec) is not None:
+            return [spec]
+        if callable(spec):
+            if not self.named and hasattr(spec, "dtype_include"):
+                self.position(f"{role} (make_column_selector)")
+            keys = as_list(
+                spec(self.frame() if isinstance(self._data, nw.DataFrame) else self._data)
+            )
+            if self.named and all(key in self.labels and not _is_flag(key) for key in keys):
+                keys = [_label_name(key) for key in keys]
+        elif isinstance(spec, slice):
+            start, stop = spec.start, spec.stop
+            start = self.position(start) if isinstance(start, str) else start
+            stop = self.position(stop) + 1 if isinstance(stop, str) else stop
+            keys = self.names[start : stop : spec.step]
+        else:
+            keys = [spec] if isinstance(spec, tuple) and spec in self.labels else as_list(spec)
+        if keys and all(map(_is_flag, keys)):
+            if len(keys) != len(self.names):
+                raise ValueError(
+                    f"The mask for {role} has {len(keys)} entries, but {self.what} has "
+                    f"{len(self.names)} columns."
+                )
+            keys = [name for name, chosen in zip(self.names, keys, strict=True) if chosen]
+        names = [self.names[self._locate(key, role)] for key in keys]
+        if len(set(names)) < len(names):
+            twice = sorted({name for name in names if names.count(name) > 1})
+            raise ValueError(f"{role} lists {twice} more than once. List each column once.")
+        return names
+
+    def _locate(self, key: Any, role: str) -> int:
+        if not isinstance(key, Integral):
+            return self.position(_label_name(key))
+        key, width = int(key), len(self.names)
+        labelled = self.labels.index(key) if key in self.labels else None
+        if not -width <= key < width:
+            if labelled is None:
+                raise ValueError(
+                    f"{role} asks for column {key}, but {self.what} has {width} columns."
+                )
+            return labelled
+        if labelled not in (None, key % width):
+            raise ValueError(
+                f"In {role}, {key} could be a position or a column label of {self.what}, and they "
+                f"differ. Write the label as text: {str(key)!r}."
+            )
+        return key
+
+    def series(self, name: str) -> pd.Series:
+        """Return a column with its own type."""
+        if (level := self._index_level(name)) is not None:
+            column = standard(pd.Series(level))
+        else:
+            j = self.position(name)
+            if j not in self._columns:
+                self._columns[j] = self._convert(j)
+            column = self._columns[j]
+        return column if self.rows is None else column.iloc[self.rows]
+
+    def _convert(self, j: int) -> pd.Series:
+        data = self._data
+        if isinstance(data, nw.DataFrame):
+            return from_narwhals(data.get_column(data.columns[j]))
+        if not self.named:
+            return pd.Series(data[:, j], copy=False)
+        return standard(data if data.ndim == 1 else data.iloc[:, j])
+
+    def frame(self, names: list[str] | None = None) -> pd.DataFrame:
+        """Return columns as a pandas frame with text labels."""
+        columns = {
+            name: self.series(name).array for name in (self.names if names is None else names)
+        }
+        return pd.DataFrame(columns, index=self.row_labels(), copy=False)
+
+    def row_labels(self) -> pd.Index:
+        index = pd.RangeIndex(len(self._data)) if self.index is None else self.index
+        return index if self.rows is None else index[self.rows]
+
+    @cached_property
+    def _plain(self) -> Array | None:
+        """All the data as one numeric array, if that is cheap."""
+        if not self.named:
+            return self._data if self._data.dtype.kind in "biuf" else None
+        if isinstance(self._data, nw.DataFrame) or self._data.size > 100_000:
+            return None
+        types = [self._data.dtype] if self._data.ndim == 1 else self._data.dtypes.tolist()
+        if set(types) <= {np.dtype(float), np.dtype(np.int64)}:
+            return self._data.to_numpy().reshape(len(self._data), -1)
+        return None
+
+    def is_numeric(self, name: str) -> bool:
+        return self._plain is not None or self.series(name).dtype.kind in "biufc"
+
+    def numbers(self, name: str) -> Array:
+        """Return a column as real numbers, NaN where missing. It may be a view: do not write."""
+        if name not in self._numbers:
+            if self._plain is None:
+                values = as_numbers(self.series(name), f"Column {name!r} of {self.what}")
+            else:
+                values = self._plain[:, self.position(name)]
+                values = values if self.rows is None else values[self.rows]
+            self._numbers[name] = values
+        return self._numbers[name]
+
+    def matrix(self, names: list[str]) -> Array:
+        """Return columns as one float64 array. It may be a view: never write to it."""
+        if names == self.names and self.rows is None and self._plain is not None:
+            return self._plain.astype(float, copy=False)
+        return (
+            np.array([self.numbers(name) for name in names], dtype=float).reshape(-1, len(self)).T
+        )
+
+    @cached_property
+    def all_finite(self) -> bool:
+        """True if one quick pass shows that no value is missing or infinite."""
+        return self._plain is not None and all_finite(self._plain)
+
+    def for_function(self) -> Any:
+        """Return the data in the user's own container, in wide types and safe from writes."""
+        return widened(self.native, self.rows)
+
+
+def _is_flag(key: Any) -> bool:
+    return isinstance(key, bool | np.bool_)

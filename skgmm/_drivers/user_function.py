@@ -1,0 +1,146 @@
+"""A user's function of the parameters and the data, kept from doing or suffering harm."""
+
+from __future__ import annotations
+
+import inspect
+import sys
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skgmm._data.containers import disposable
+from skgmm._data.options import listing
+from skgmm._data.restrictions import read_start
+from skgmm._data.sample import Sample
+from skgmm._numerics.linalg import Array
+
+
+class UserFunction:
+    """A function of theta that is held to the shape it first returned.
+
+    Each call gets data that it may write to, and each result is one that no later call can change.
+    """
+
+    def __init__(self, function: Callable[..., Any], arguments: list[Any], what: str) -> None:
+        self.function = function
+        self.arguments = arguments
+        self.what = what
+        self.shape: tuple[int, ...] | None = None
+        self.columns: list[str] | None = None
+        try:
+            inspect.signature(function).bind(None, *arguments)
+        except ValueError:  # some compiled functions have no signature
+            pass
+        except TypeError:
+            raise ValueError(
+                f"The {what} must take (theta, X, y) when y is passed, and (theta, X) when it is "
+                f"not. It takes {inspect.signature(function)}, and y "
+                f"is{'' if arguments[1:] else ' not'} passed."
+            ) from None
+
+    def __call__(self, theta: Array) -> Array:
+        try:
+            values = self._evaluate(theta)
+        except (ArithmeticError, ValueError) as error:
+            numerical = isinstance(error, ArithmeticError | np.linalg.LinAlgError)
+            if self.shape is None or not (numerical or str(error) == "math domain error"):
+                raise
+            return np.full(self.shape, np.nan)  # the solver steps back
+        # The function may keep its result, to write the next one into. That cannot be so if
+        # the array owns its memory and has no more references than a fresh one.
+        fresh = np.empty(0)
+        ours = values.flags.owndata and sys.getrefcount(values) <= sys.getrefcount(fresh)
+        values = np.array(values, dtype=float, copy=None if ours else True)
+        values = values.reshape(len(values), -1)
+        self.shape = self.shape or values.shape
+        if values.shape != self.shape:
+            raise ValueError(
+                f"The {self.what} changed shape, from {self.shape} to {values.shape} at theta="
+                f"{theta}. Return the same rows and columns for every theta."
+            )
+        return values
+
+    def _evaluate(self, theta: Array) -> Array:
+        with np.errstate(all="ignore"):
+            result = self.function(theta.copy(), *map(disposable, self.arguments))
+        values = np.asarray(result)
+        if values.dtype.kind == "c":
+            raise ValueError(
+                f"The {self.what} returned complex values. Return the real and imaginary parts as "
+                "separate columns, or bound the parameter that is raised to a power."
+            )
+        if result is None or values.ndim not in (1, 2) or values.dtype.kind not in "biufO":
+            raise ValueError(
+                f"The {self.what} must return numbers, with one row per observation and one column "
+                f"per moment; got {type(result).__name__} of shape {values.shape}. Do not average."
+            )
+        if values.dtype.kind == "f" and values.itemsize < 8:
+            raise ValueError(
+                f"The {self.what} returned {values.dtype}, which is too coarse to differentiate. "
+                "Compute it in float64."
+            )
+        if self.shape is None:
+            labels = list(getattr(result, "columns", ()))
+            if labels and all(isinstance(label, str) for label in labels):
+                self.columns = labels
+        return values
+
+    def refuse_if_random(self, theta: Array, first: Array) -> None:
+        """Call again where the result was ``first``, and refuse a function that now differs."""
+        second = self(theta)
+        if np.array_equal(first, second):
+            return
+        finite = np.isfinite(first) & np.isfinite(second)
+        # Sums over threads can differ in their last digits.
+        rounding = 1e-11 * np.abs(first[finite]).max(initial=0.0)
+        if (np.abs(first[finite] - second[finite]) > rounding).any():
+            raise ValueError(
+                f"The {self.what} gave different results for the same theta, so it has no "
+                "minimum to find. If it simulates, make the random draws once, outside it, or "
+                "seed its generator on every call."
+            )
+
+
+def arguments_of(sample: Sample) -> list[Any]:
+    """Return X, and y if there is one, as a function is to see them."""
+    if "y" not in sample.tables:
+        return [sample.X.for_function()]
+    y = sample.tables["y"].for_function()
+    if np.ndim(y) == 2 and y.shape[1] == 1:  # a column would broadcast to n x n
+        y = y.iloc[:, 0] if isinstance(y, pd.DataFrame) else np.asarray(y)[:, 0]
+    return [sample.X.for_function(), y]
+
+
+def in_order_of_fit(sample: Sample, columns: dict[str, list[str]]) -> Sample:
+    """Order the columns of frames as in ``fit``, since a function may read them by position."""
+    tables = dict(sample.tables)
+    for what in columns.keys() & tables.keys():
+        names = columns[what]
+        tables[what] = tables[what].ordered(names)
+        if tables[what].names != names[: len(tables[what].names)]:
+            absent = [name for name in names if name not in tables[what].names]
+            warnings.warn(
+                f"{what} lacks the columns {listing(absent)} that it had in fit, which is wrong "
+                "for a function that reads columns by position. Pass the same columns.",
+                stacklevel=4,
+            )
+    return replace(sample, tables=tables)
+
+
+def column_names(sample: Sample) -> dict[str, list[str]]:
+    return {what: sample.tables[what].names for what in ("X", "y") if what in sample.tables}
+
+
+def named_start(theta0: Any) -> tuple[list[str], Array]:
+    if theta0 is None:
+        raise ValueError("A function needs starting values: pass theta0={'name': value, ...}.")
+    names, start = read_start(theta0)
+    return names or [f"theta{j}" for j in range(len(start))], start
+
+
+def call_predict(function: Callable[..., Any], theta: Array, sample: Sample) -> Array:
+    return np.array(function(theta.copy(), sample.X.for_function()))

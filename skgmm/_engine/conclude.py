@@ -1,0 +1,224 @@
+"""From what a method found to the record of the fit, with everything a reader must be told."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from skgmm._data.options import listing
+from skgmm._data.sample import Sample
+from skgmm._drivers.model import ModelDriver
+from skgmm._numerics.linalg import NotPositiveDefiniteError, Sandwich
+from skgmm._numerics.problem import Diagnostics, Fitted
+from skgmm._numerics.solvers.minimize import Solution
+from skgmm._numerics.solvers.region import evaluate
+
+from .method import Result
+from .recipe import Recipe
+from .record import Record
+from .task import Task
+
+
+def with_escape(task: Task, solution: Solution) -> Solution:
+    """Fail a solution that only looks converged because it is far on its way to infinity."""
+    if (escape := task.problem.escape()) is None:
+        return solution
+    direction, reason = escape
+    region = task.region
+    tied = evaluate(region.equalities, solution.theta)[1] @ direction
+    limited = evaluate(region.inequalities, solution.theta)[1] @ direction
+    return solution if tied.any() or (limited < 0).any() else replace(solution, failure=reason)
+
+
+def conclude(
+    recipe: Recipe, model: ModelDriver, sample: Sample, task: Task, result: Result
+) -> tuple[Record, list[str]]:
+    """Return the record, and the warnings. ``task`` holds any bandwidth that the method held."""
+    problem = task.problem
+    solution = result.solution
+    theta = solution.theta
+    warnings = [*sample.warnings, *task.estimate(theta).warnings, *result.warnings]
+    cov, doubts = _checked_covariance(task, result, warnings)
+    held = task.held(theta)
+    fitted = Fitted(theta, cov, result.sensitivity, task.region.basis(theta), held.omega_of)
+    diagnostics = problem.diagnostics(fitted)
+    facts = _facts(recipe, sample, task, result, diagnostics)
+    if solution.rivals:
+        facts["Starts"] = _compare_starts(solution, cov, warnings)
+    layout = problem.layout
+    if layout.n_absorbed - layout.n_nested > problem.n / 20 and not task.debiased:
+        warnings.append(
+            f"{layout.n_absorbed:,} absorbed effects use up much of the {problem.n:,.0f} rows, "
+            "which makes these standard errors too small. Pass debiased=True."
+        )
+    warnings = list(dict.fromkeys(warnings))
+    notes = _verdicts(result) + doubts + result.notes + diagnostics.notes + warnings + sample.notes
+    record = Record(
+        recipe=replace(recipe, covariance=held.covariance),
+        model=model,
+        labels=sample.labels,
+        schemas={w: sample.tables[w].schema for w in ("X", "y", "Z") if w in sample.tables},
+        label=result.label,
+        names=problem.names,
+        moment_names=problem.moment_names,
+        theta=theta,
+        converged=solution.converged,
+        cov=cov,
+        n=problem.n,
+        n_free=task.region.n_free,
+        df=task.correction.df[problem.parameter_owners],
+        mean=problem.mean(theta),
+        jacobian=problem.jacobian(theta),
+        basis=problem.basis,
+        omega=task.omega(theta),
+        iid=problem.gram(theta, center=True),
+        sensitivity=result.sensitivity,
+        efficient_whitener=result.efficient_whitener,
+        tests=result.tests,
+        diagnostics=diagnostics,
+        extras=result.extras,
+        active=list(solution.active),
+        facts=facts,
+        notes=notes,
+        cautions=doubts + warnings,
+        starts=[(rival.theta, rival.value, rival.converged) for rival in solution.rivals],
+        wide_steps=problem.wide_steps,
+    )
+    return record, warnings
+
+
+def _facts(
+    recipe: Recipe, sample: Sample, task: Task, result: Result, diagnostics: Diagnostics
+) -> dict[str, str]:
+    """Return the lines at the head of the summary."""
+    problem = task.problem
+    region = task.region
+    covariance = [task.estimate(result.solution.theta).description]
+    if not task.covariance.center:
+        covariance.append("uncentred")
+    if task.debiased:
+        covariance.append("debiased")
+    parameters = "parameter" if region.n_free == 1 else "parameters"
+    facts = {
+        "Observations" if problem.layout.sequential else "Entities": f"{problem.n:,.0f}",
+        **({"Period": problem.layout.period} if problem.layout.period else {}),
+        **diagnostics.facts,
+        "Moments": f"{problem.q}, for {region.n_free} free {parameters}",
+        "Covariance": ", ".join(covariance),
+        **result.facts,
+    }
+    if recipe.method.cov_type != "standard":
+        facts["Std. errors"] = f"cov_type={recipe.method.cov_type!r}"
+    if "sample_weight" in sample.tables:
+        facts["Weights"] = "frequency" if sample.frequency else "sampling"
+    if constraints := region.equalities + region.inequalities:
+        facts["Constraints"] = ", ".join(constraint.label for constraint in constraints)
+    if (steps := problem.wide_steps) is not None:
+        pairs = zip(problem.names, steps, strict=True)
+        stated = ", ".join(f"{name} {step:.3g}" for name, step in pairs if step > 0)
+        facts["Jacobian step"] = f"{stated} (moments treated as not smooth)"
+    return facts | {"Converged": _convergence(result.solution)}
+
+
+def _verdicts(result: Result) -> list[str]:
+    """Say in words what a reader must not miss."""
+    solution = result.solution
+    pvalue = result.tests["j"].pvalue
+    notes = []
+    if not solution.converged:
+        notes.append(f"The fit did NOT converge: {solution.failure}.")
+    if solution.active:
+        notes.append(
+            f"The estimate is on a bound: {', '.join(solution.active)}. Standard errors and tests "
+            "ignore that, and do not have their usual distribution there."
+        )
+    if pvalue < 0.05:
+        level = "p < 0.0001" if pvalue < 1e-4 else f"p = {pvalue:.2g}"
+        notes.append(
+            f"The J test rejects at 5% ({level}): the data contradict some moment "
+            "condition, so an instrument may be invalid or the model misspecified."
+        )
+    return notes
+
+
+def _checked_covariance(
+    task: Task, result: Result, warnings: list[str]
+) -> tuple[Sandwich, list[str]]:
+    """Withhold standard errors that mean nothing. Return the rest, and any lesser doubt of them."""
+    cov = result.cov
+    theta = result.solution.theta
+    problem = task.problem
+    names = np.array(problem.names)
+    if result.solution.unidentified:
+        return cov.withholding(np.ones(len(theta), dtype=bool)), []
+    saturated = problem.layout.n_residuals <= task.fitted + problem.layout.n_absorbed
+    perfect = (saturated | problem.exact_equations(theta))[problem.parameter_owners]
+    if perfect.any():
+        which = "" if perfect.all() else f" for {listing(names[perfect].tolist())}"
+        warnings.append(
+            f"The model fits the data perfectly{which}, so standard errors and tests are "
+            "unavailable. Check that y is not among the regressors, and that there are more rows "
+            "than parameters."
+        )
+        return cov.withholding(perfect), []
+    try:
+        rank = len(task.whitener(theta))
+    except NotPositiveDefiniteError as error:
+        return cov, _doubt_errors(task, result, error, warnings)
+    if rank < problem.q:
+        note = (
+            f"The covariance of the {problem.q} moments has rank {rank}, so the efficient weight "
+            f"and the J test use only {rank} of them. A period with few entities does that, as do "
+            f"too many moments. {problem.fewer_moments}"
+        )
+        if problem.q > problem.n:  # of which the model has already warned
+            return cov, [note]
+        warnings.append(note)
+    return cov, []
+
+
+def _doubt_errors(
+    task: Task, result: Result, error: NotPositiveDefiniteError, warnings: list[str]
+) -> list[str]:
+    """Judge standard errors that come from a covariance without an inverse."""
+    problem = task.problem
+    names = np.array(problem.names)
+    errors = result.cov.std_errors
+    iid = problem.gram(result.solution.theta, center=True)
+    plain = Sandwich(result.sensitivity / np.sqrt(problem.n), iid).std_errors
+    if (negative := np.isnan(errors)).any():
+        which = listing(names[negative].tolist())
+        warnings.append(f"The standard errors of {which} are unavailable. {error}")
+    elif (collapsed := errors < plain / 2).any():
+        warnings.append(
+            f"The standard errors of {listing(names[collapsed].tolist())} are likely far too "
+            f"small: they are under half of those for independent rows. {error}"
+        )
+    elif error.indefinite:
+        warnings.append(f"Some standard errors may be too small. {error}")
+    else:
+        return [f"Some standard errors may be too small. {error}"]
+    return []
+
+
+def _convergence(solution: Solution) -> str:
+    if not solution.converged:
+        return "NO (see the notes)"
+    if solution.n_iter <= 2 and not solution.distance:
+        return "yes (closed form)"
+    return f"yes, after {solution.n_iter} iteration{'' if solution.n_iter == 1 else 's'}"
+
+
+def _compare_starts(best: Solution, cov: Sandwich, warnings: list[str]) -> str:
+    rivals = best.rivals
+    reach = 0.1 * cov.std_errors + 1e-9 * np.abs(best.theta)
+    agree = [r for r in rivals if (np.abs(r.theta - best.theta) <= reach).all()]
+    elsewhere = [r for r in rivals if r.converged and not any(r is other for other in agree)]
+    if elsewhere and best.converged:
+        warnings.append(
+            f"The starts disagree: {len(elsewhere)} of {len(rivals)} ended at other local minima, "
+            f"the lowest with criterion {min(r.value for r in elsewhere):.4g} against "
+            f"{best.value:.4g} here. See starts_."
+        )
+    return f"{len(agree)} of {len(rivals)} reached this estimate"

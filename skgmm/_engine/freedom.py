@@ -1,0 +1,58 @@
+"""Degrees of freedom, and the small-sample correction of ``debiased=True``.
+
+The layout counts the residuals and the absorbed effects, the problem says which equation each
+parameter belongs to, and the covariance counts its own units: rows, clusters or periods.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from skgmm._drivers.covariance import CovarianceDriver
+from skgmm._numerics.layout import Layout
+from skgmm._numerics.linalg import Array, null_directions
+from skgmm._numerics.problem import Problem
+
+
+class Correction(NamedTuple):
+    """Per equation: the factor on its covariance, and the degrees of freedom of its t tests."""
+
+    factors: Array
+    df: Array
+
+
+def fitted_per_equation(problem: Problem, free: Array) -> Array:
+    """Count the free parameters of each equation. ``free`` holds their directions as columns."""
+    counts = np.bincount(problem.parameter_owners, minlength=problem.moment_owners.max() + 1)
+    if free.shape[1] == len(free):
+        return counts
+    blocks = (free[problem.parameter_owners == k] for k in range(len(counts)))
+    return np.array([free.shape[1] - null_directions(block, 1e-10).shape[1] for block in blocks])
+
+
+def correction(layout: Layout, covariance: CovarianceDriver, fitted: Array) -> Correction:
+    """Return the correction for equations that have fitted so many parameters each.
+
+    With N residuals, k parameters and effects, and C units, the factor is
+
+        C / (C - 1) * (N - 1) / (N - k),
+
+    which is N / (N - k) where every residual is its own unit. Effects that are nested in the
+    clusters use up no information between them, so they do not count. For the equations of a
+    dynamic panel, the second ratio is xtabond2's N / (N - k + 1).
+    """
+    n_residuals = layout.n_residuals
+    units = covariance.units(layout)
+    spare = n_residuals - fitted - layout.n_absorbed + layout.n_nested
+    spare = np.where(spare > 0, spare, np.nan)
+    if units == n_residuals and not layout.clusters:
+        return Correction(n_residuals / spare, spare)
+    within = (n_residuals - 1) / spare if layout.sequential else n_residuals / (spare + 1)
+    factors = units / max(units - 1, 1) * within
+    return Correction(factors, np.full(len(fitted), units - 1.0))
+
+
+def no_correction(n_equations: int) -> Correction:
+    return Correction(np.ones(n_equations), np.full(n_equations, np.inf))

@@ -1,0 +1,216 @@
+"""GMM on a task: the steps, the covariance and the J test. All three estimators use it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skgmm._data.options import check_choice, listing
+from skgmm._numerics.linalg import (
+    Array,
+    NotPositiveDefiniteError,
+    Sandwich,
+    r_factor,
+    unit_diagonal,
+)
+from skgmm._numerics.problem import Problem
+from skgmm._numerics.results import HypothesisTest, chi2_test, unavailable
+from skgmm._numerics.solvers.check import balanced_whitener
+from skgmm._numerics.solvers.criteria import Criterion
+from skgmm._numerics.solvers.gmm import first_step, iterate, second_step
+from skgmm._numerics.solvers.minimize import Solution, minimize
+from skgmm._storage import stored
+
+from . import variance
+from .method import Method, Result
+from .task import Task
+
+LABELS = {
+    "onestep": "one-step GMM",
+    "twostep": "two-step GMM",
+    "iterated": "iterated GMM",
+    "cue": "continuously updated GMM",
+}
+# The methods that each covariance of the estimate is defined for.
+COV_TYPES = {
+    "standard": list(LABELS),
+    "sandwich": ["onestep", "twostep", "iterated"],
+    "fixed_weight": ["twostep", "iterated"],
+    "windmeijer": ["twostep"],
+    "misspecified": ["onestep", "twostep", "iterated"],
+}
+J_TEST = "J test"
+# What other packages take as their cov_type or vce.
+_COVARIANCE_WORDS = {"robust", "heteroskedastic", "hc0", "hc1", "hc2", "hc3", "unadjusted", "iid"}
+_COVARIANCE_WORDS |= {"nonrobust", "homoskedastic", "cluster", "clustered", "kernel", "hac"}
+
+
+def initial_whitener(problem: Problem, weight: Any) -> Array:
+    """Return the whitener of the first-step weight, in the problem's basis."""
+    if isinstance(weight, str):
+        check_choice("initial_weight, unless a matrix,", weight, ["auto", "identity"])
+        return problem.first_whitener() if weight == "auto" else problem.basis.T
+    matrix = np.asarray(weight)
+    if matrix.shape != (problem.q, problem.q) or matrix.dtype.kind not in "biuf":
+        raise ValueError(
+            f"initial_weight must be a real {problem.q} x {problem.q} matrix, for the moments "
+            f"{listing(problem.moment_names)}; got shape {matrix.shape}."
+        )
+    correlation, scale = unit_diagonal(matrix.astype(float))
+    if not np.allclose(correlation, correlation.T, rtol=0, atol=1e-6):
+        raise ValueError("initial_weight must be a finite, symmetric matrix.")
+    values, vectors = np.linalg.eigh((correlation + correlation.T) / 2)
+    if values[0] <= 1e-15 * values[-1]:
+        raise ValueError(
+            "initial_weight must be positive definite. To give a moment no weight, use "
+            "exclude_moments."
+        )
+    # With the weight W = A'A on the user's moments g B, that on the working moments is (AB')'(AB').
+    return (vectors * np.sqrt(values)).T * scale @ problem.basis.T
+
+
+def solve_exactly(task: Task) -> Solution | None:
+    """Solve a just-identified model, which takes no weight, unless an inequality interferes."""
+    if task.df:
+        return None
+    whitener = balanced_whitener(task.problem, task.starts[0])
+    solution = first_step(task.problem, whitener, task.starts, task.region, task.settings)
+    return None if solution.active else solution
+
+
+def two_steps(task: Task, whitener: Array) -> list[Solution]:
+    """Return the first and the second step, or the first alone if it failed beyond use."""
+    search = (task.region, task.settings)
+    first = first_step(task.problem, whitener, task.starts, *search)
+    try:
+        return [first, second_step(task.problem, task.whitener, first, task.starts[1:], *search)]
+    except NotPositiveDefiniteError:
+        if first.converged:
+            raise
+        return [first]
+
+
+def starts_after(task: Task, solution: Solution) -> list[Array]:
+    return [solution.theta, *task.starts[1:]]
+
+
+def projected_j(task: Task, theta: Array, directions: Array | None = None) -> HypothesisTest:
+    """Return the J test that holds for any weight: the part of the mean that no theta removes.
+
+    That is n min over d of (mean + G d)'inverse(Omega)(mean + G d). ``directions`` replaces G.
+    """
+    if not task.df:
+        return chi2_test(J_TEST, 0.0, 0)
+    try:
+        whitener = task.whitener(theta)
+    except NotPositiveDefiniteError as error:
+        return unavailable(J_TEST, task.df, str(error))
+    if directions is None:
+        directions = task.problem.jacobian(theta) @ task.region.basis(theta)
+    triangle = r_factor(whitener @ np.column_stack([directions, task.problem.mean(theta)]))
+    leftover = triangle[directions.shape[1] :, -1]
+    df = len(whitener) - task.region.n_free
+    return chi2_test(J_TEST, task.problem.n * np.sum(leftover**2), df)
+
+
+def one_step_result(task: Task, label: str, solution: Solution) -> Result:
+    theta = solution.theta
+    sensitivity = variance.sensitivity(task, theta, solution.whitener)
+    cov = Sandwich(sensitivity / np.sqrt(task.problem.n), task.omega(theta))
+    return Result(label, solution, cov, sensitivity, {"j": projected_j(task, theta)})
+
+
+def check_cov_type(cov_type: Any, choices: Any, context: str = "") -> str:
+    if isinstance(cov_type, str) and cov_type.lower() in _COVARIANCE_WORDS:
+        raise ValueError(
+            f"cov_type={cov_type!r} is set by another argument here: covariance=RobustCovariance() "
+            "(the default), ClusterCovariance(...), HACCovariance(...) or "
+            f"HomoskedasticCovariance(). cov_type must be one of {list(choices)}."
+        )
+    return check_choice(f"{context}cov_type", cov_type, choices)
+
+
+@stored
+@dataclass(frozen=True)
+class GMM(Method):
+    """One-step, two-step, iterated or continuously updated GMM."""
+
+    name: str
+    initial_weight: Any = "auto"
+    cov_type: str = "standard"
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.name, LABELS)
+        methods = COV_TYPES[check_cov_type(self.cov_type, COV_TYPES)]
+        if self.name not in methods:
+            message = f"cov_type={self.cov_type!r} is for the methods {methods}."
+            if self.cov_type == "misspecified":
+                message += " GELEstimator(method='eel') is the CUE, and has it."
+            raise ValueError(message)
+
+    @property
+    def needs_rows(self) -> bool:
+        return self.name == "cue" or super().needs_rows
+
+    def own_criterion(self, task: Task) -> Criterion | None:
+        return task.continuously_updated() if self.name == "cue" else None
+
+    def run(self, task: Task) -> Result:
+        label = LABELS[self.name]
+        whitener = initial_whitener(task.problem, self.initial_weight)
+        if exact := solve_exactly(task):  # here every method and every cov_type coincide
+            return one_step_result(task, label, exact)
+        if self.name == "onestep":
+            steps = [first_step(task.problem, whitener, task.starts, task.region, task.settings)]
+        else:
+            steps = two_steps(task, whitener)
+        try:
+            if self.name == "iterated" and len(steps) > 1:
+                steps[1] = iterate(
+                    task.problem, task.whitener, steps[1], task.region, task.settings
+                )
+            result = (
+                self._efficient(task, *steps) if steps[1:] else one_step_result(task, label, *steps)
+            )
+        except NotPositiveDefiniteError:
+            if steps[-1].converged:
+                raise
+            return one_step_result(task, label, steps[-1])
+        if self.cov_type != "standard" and result.solution.converged and task.region.n_free:
+            result.cov = self._other_covariance(task, steps)
+        return result
+
+    def _efficient(self, task: Task, first: Solution, second: Solution) -> Result:
+        solution = second.after(first, "first step") if self.name == "twostep" else second
+        whitener = second.whitener
+        held = None
+        if self.name == "cue":
+            task.require_full_rank(second.theta)
+            task = task.held(second.theta)
+            held = task.covariance
+            starts = starts_after(task, second)
+            solution = minimize(
+                task.continuously_updated(), starts, task.region, task.settings, "CUE"
+            )
+            whitener = task.whitener(solution.theta)
+        theta = solution.theta
+        return Result(
+            LABELS[self.name],
+            solution,
+            variance.efficient(task, theta, task.whitener(theta)),
+            variance.sensitivity(task, theta, whitener),
+            {"j": chi2_test(J_TEST, solution.value, len(whitener) - task.region.n_free)},
+            None if held else whitener,
+            held,
+        )
+
+    def _other_covariance(self, task: Task, steps: list[Solution]) -> Sandwich:
+        if self.cov_type == "misspecified":
+            own_weight = isinstance(self.initial_weight, str) and self.initial_weight == "auto"
+            return variance.misspecified(task, steps, own_weight, self.name == "iterated")
+        if self.cov_type == "windmeijer":
+            return variance.windmeijer(task, *steps)
+        formula = variance.sandwich if self.cov_type == "sandwich" else variance.efficient
+        return formula(task, steps[-1].theta, steps[-1].whitener)

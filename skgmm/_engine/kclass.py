@@ -1,0 +1,152 @@
+"""Two-stage least squares, LIML, Fuller's estimator and the k-class."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skgmm._numerics.kclass import explained_ratios, kclass
+from skgmm._numerics.linalg import Array, Sandwich, pseudo_inverse
+from skgmm._numerics.problem import Problem, Regression
+from skgmm._numerics.results import HypothesisTest
+from skgmm._numerics.solvers.minimize import Solution
+from skgmm._storage import stored
+
+from .gmm import GMM, projected_j
+from .method import Method, Result
+from .task import Task
+
+LABELS = {"liml": "LIML", "fuller": "Fuller", "kclass": "k-class"}
+
+
+@stored
+@dataclass(frozen=True)
+class TwoStage(GMM):
+    """One-step GMM on linear equations, under its usual name."""
+
+    def run(self, task: Task) -> Result:
+        result = super().run(task)
+        result.label = "2SLS" if task.problem.instrumented.any() else "OLS"
+        result.extras["kappa"] = 1.0
+        return result
+
+
+@stored
+@dataclass(frozen=True)
+class KClass(Method):
+    """theta = inverse(X'(I - kappa M)X) X'(I - kappa M)y, where M removes the instruments."""
+
+    name: str
+    kappa: float
+    fuller_alpha: float
+    cov_type: str = "standard"
+
+    def _regression(self, problem: Problem) -> Regression:
+        if (regression := problem.regression()) is None:
+            raise ValueError(
+                f"method={self.name!r} takes one outcome. For several, use '2sls' or 'twostep'."
+            )
+        return regression
+
+    def run(self, task: Task) -> Result:
+        problem = task.problem
+        regression = self._regression(problem)
+        equation = regression.equation
+        data = regression.triangle
+        # The instruments are orthonormal on the training data, but not on a resample.
+        orthonormal, triangle = np.linalg.qr(data @ equation.instruments)
+        kappa = self.kappa if self.name == "kclass" else self._liml_kappa(task, orthonormal)
+        regressors = data @ equation.regressors
+        theta, bread = kclass(regressors, data @ equation.outcome, orthonormal, kappa)
+        # The first-stage coefficients of X B, where BB' = inverse(X'(I - kappa M)X).
+        first_stage = np.linalg.solve(triangle, orthonormal.T @ regressors @ bread)
+        sensitivity = -bread @ first_stage.T
+        if task.covariance.constant_variance:
+            variance = task.omega(theta)[0, 0] / triangle[0, 0] ** 2
+            meat = variance * np.eye(len(theta))
+        elif self.name == "kclass":
+            # A fixed kappa leaves part of X in the estimating equation, even in the limit.
+            mixed = (1 - kappa) * equation.regressors @ bread
+            mixed += kappa * equation.instruments @ first_stage
+            scores = regression.residual_problem(mixed, equation.residual(theta)[:, None])
+            meat = task.held(theta).omega_of(scores, len(theta))
+        else:
+            # Fitted values times residuals do not sum to zero here, and centring would hide that.
+            held = task.held(theta)
+            if held.covariance.center and task.df:
+                held = replace(held, covariance=held.covariance.uncentred())
+            meat = first_stage.T @ held.omega(theta) @ first_stage
+        if self.name == "kclass" and kappa != 1:
+            sensitivity *= np.nan  # the estimate is no function of the moments alone
+        notes: list[str] = []
+        return Result(
+            f"{LABELS[self.name]} (kappa = {kappa:.6g})",
+            Solution(theta, 0.0),
+            Sandwich(bread / np.sqrt(problem.n), meat),
+            sensitivity,
+            {"j": self._j_test(task, theta, notes)},
+            extras={"kappa": kappa},
+            notes=notes,
+        )
+
+    def _liml_kappa(self, task: Task, orthonormal: Array) -> float:
+        """Return 1 plus the least ratio of what the excluded instruments explain to the rest."""
+        problem = task.problem
+        regression = self._regression(problem)
+        equation = regression.equation
+        columns = np.column_stack([equation.outcome, equation.endogenous_columns])
+        if equation.intercept:
+            columns[0] = 0  # it would only take up the offsets
+        columns = regression.triangle @ columns
+        explained = orthonormal.T @ columns
+        unexplained = columns - orthonormal @ explained
+        ratio = (
+            explained_ratios(explained[equation.n_exogenous :], unexplained)[0][0]
+            if task.df
+            else 0.0
+        )
+        spare = problem.n - problem.q - problem.layout.n_absorbed
+        if not ratio < 1e20 or spare <= 0:
+            raise ValueError(f"method={self.name!r} is not defined for a perfect fit. Use '2sls'.")
+        return 1 + ratio - (self.fuller_alpha / spare if self.name == "fuller" else 0)
+
+    def _j_test(self, task: Task, theta: Array, notes: list[str]) -> HypothesisTest:
+        """Test the moments, in a way that a wild LIML estimate cannot hide a rejection from.
+
+        The usual J lets theta move along G while the covariance stays at the estimate. Where LIML
+        has run far, that covariance is huge, and J is tiny. The score form moves along the
+        Jacobian that is purged of the residual, which LIML has already exhausted (Windmeijer 2021).
+        """
+        usual = projected_j(task, theta)
+        if self.name == "kclass" or usual.reason:
+            return usual
+        problem = task.problem
+        if task.covariance.constant_variance:  # Sargan's statistic of these residuals
+            return projected_j(task, theta, np.zeros((problem.q, 0)))
+        regression = self._regression(problem)
+        residual = regression.triangle @ regression.equation.residual(theta)
+        regressors = regression.triangle @ regression.equation.regressors
+        leaning = residual @ regressors / (residual @ residual)
+        score = projected_j(
+            task, theta, problem.jacobian(theta) + np.outer(problem.mean(theta), leaning)
+        )
+        if score.statistic <= 2 * usual.statistic + 1:
+            return usual
+        notes.append(
+            f"J is in its score form. The form that ivreg2 prints is only {usual.statistic:.3g}, "
+            "because it divides the two-step criterion by the large variance of these residuals."
+        )
+        return score
+
+    def recentred(self, problem: Problem, theta: Array) -> Problem:
+        """Take from the outcome what the instruments explain of the residual at theta."""
+        regression = self._regression(problem)
+        equation = regression.equation
+        mean = problem.mean(theta)
+        if self.name == "kclass":
+            # With a fixed kappa, the part along G balances X'Mu in the estimating equation.
+            jacobian = problem.jacobian(theta)
+            mean = mean - jacobian @ (pseudo_inverse(jacobian) @ mean)
+        outcome = equation.outcome - equation.instruments @ mean
+        return regression.with_equations([replace(equation, outcome=outcome)], problem.names)

@@ -1,0 +1,154 @@
+"""The record of a fit: small arrays and text, never the data.
+
+The score, inference and reports read this alone, so nothing that is done to the estimator's
+parameters afterwards can change their answers.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from skgmm._data.options import listing
+from skgmm._data.sample import Labels, Sample
+from skgmm._data.table import Schema, Table
+from skgmm._drivers.model import ModelDriver
+from skgmm._numerics.linalg import Array, Sandwich, unit_diagonal
+from skgmm._numerics.problem import Diagnostics
+from skgmm._numerics.results import HypothesisTest
+from skgmm._numerics.solvers.criteria import Criterion, FixedWeight
+from skgmm._storage import stored
+
+from .recipe import Recipe
+from .task import Task
+
+
+@stored
+@dataclass(frozen=True)
+class Record:
+    """A fit. Moments and their covariances are in the problem's basis.
+
+    Estimators are pickled with this inside. A new field needs a default, and one that changes
+    its meaning needs a migration.
+
+    Attributes
+    ----------
+    recipe : Recipe
+        Its covariance holds the bandwidth that tests and sets should keep to.
+    schemas : dict
+        The columns of X, and of y and Z if they were passed.
+    df : ndarray of shape (p,)
+        The degrees of freedom of each parameter's t test; infinite for a z test.
+    omega, iid : ndarray of shape (q, q)
+        The chosen covariance at the estimate, and the centred one of independent rows.
+    sensitivity, efficient_whitener, extras
+        As in ``Result``.
+    active : list of str
+        The bounds and inequalities that bind.
+    notes, cautions : list of str
+        What the summary says, and the part of it that no table of the fit may leave out.
+    wide_steps : ndarray, optional
+        The steps of the Jacobian, if the moments are not smooth.
+    """
+
+    recipe: Recipe
+    model: ModelDriver
+    labels: Labels
+    schemas: dict[str, Schema]
+    label: str
+    names: list[str]
+    moment_names: list[str]
+    theta: Array
+    converged: bool
+    cov: Sandwich
+    n: float
+    n_free: int
+    df: Array
+    mean: Array
+    jacobian: Array
+    basis: Array
+    omega: Array
+    iid: Array
+    sensitivity: Array
+    efficient_whitener: Array | None
+    tests: dict[str, HypothesisTest]
+    diagnostics: Diagnostics
+    extras: dict[str, Any]
+    active: list[str]
+    facts: dict[str, str]
+    notes: list[str]
+    cautions: list[str]
+    starts: list[tuple[Array, float, bool]]
+    wide_steps: Array | None
+
+    @property
+    def df_resid(self) -> float:
+        """The residual degrees of freedom of a test that may involve any equation."""
+        return float(self.df.min())
+
+    def df_of(self, derivative: Array) -> float:
+        """Return the residual degrees of freedom of functions with this derivative."""
+        return float(self.df[derivative.any(axis=0)].min(initial=self.df.max()))
+
+    def read(self, X: Any, others: Mapping[str, Any]) -> Sample:
+        """Read data after ``fit``, and match their columns to those seen then."""
+        sample = self.recipe.read(Table(X, "X", flat=self.model.flat_input), others)
+        tables = sample.tables
+        for what in self.schemas.keys() & tables.keys():
+            schema = self.schemas[what]
+            if what == "y" and len(schema.names) == 1:  # one outcome, whatever its name
+                schema = Schema(schema.names, named=False)
+            tables[what] = tables[what].conform(schema, self.recipe.owner)
+        return sample
+
+    def predicted_columns(self, y: Table) -> list[int]:
+        """Return which column of a prediction goes with each of y: by name, if it has the names."""
+        outcomes = self.model.outcomes
+        if len(outcomes) < 2:
+            outcomes = self.schemas["y"].names if "y" in self.schemas else outcomes
+        if len(outcomes) > 1 and y.named and set(y.names) <= set(outcomes):
+            return [outcomes.index(name) for name in y.names]
+        known = "y" in self.schemas and self.schemas["y"].named
+        if len(outcomes) > 1 and (len(y.names) != len(outcomes) or (y.named and known)):
+            raise ValueError(
+                f"y has the columns {listing(y.names)}, but the outcomes are {listing(outcomes)}."
+            )
+        return list(range(len(y.names)))
+
+    def task(self, sample: Sample) -> Task:
+        """Return the fit's task on a sample, with the estimate as the start."""
+        # On new data, the user's start may be where the moments are undefined. The estimate is not.
+        theta = dict(zip(self.names, self.theta, strict=True))
+        problem = self.model.bind(sample, theta, fit=False).in_memory()
+        task = self.recipe.task(self.recipe.chosen_moments(problem, sample), theta)
+        if problem.differences and self.wide_steps is not None:
+            problem.differences.resume(self.wide_steps)
+        return task
+
+    def training_task(self, X: Any, others: Mapping[str, Any]) -> Task | None:
+        """Return the task that the fit solved; None if these are not its data."""
+        sample = self.read(X, others)
+        if bool(sample.columns("clusters")) != any(r.source != "X" for r in self.labels.clusters):
+            self.recipe.covariance.labels(sample)  # which names what is amiss
+        clusters = tuple(sample.columns("clusters")) or self.labels.clusters
+        task = self.task(replace(sample, labels=replace(self.labels, clusters=clusters)))
+        if task.problem.n != self.n or task.problem.q != len(self.mean):
+            return None
+        task.problem.probe(self.theta)
+        scale = unit_diagonal(self.omega)[1]
+        moved = np.sqrt(self.n) * (task.problem.mean(self.theta) - self.mean) / scale
+        changed = (task.omega(self.theta) - self.omega) / np.outer(scale, scale)
+        return task if max(np.abs(moved).max(), np.abs(changed).max()) < 1e-5 else None
+
+    def whitener(self, task: Task) -> Array:
+        """Return that of the efficient weight that was minimised, or else at the estimate."""
+        own = self.efficient_whitener
+        return task.whitener(self.theta) if own is None else own
+
+    def criterion(self, task: Task) -> Criterion:
+        """Return the criterion whose differences are chi-squared."""
+        own = self.recipe.method.own_criterion(task)
+        return own or FixedWeight(task.problem, self.whitener(task), efficient=True)

@@ -1,0 +1,131 @@
+"""The covariance of a GMM estimate."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from skgmm._numerics.derivatives import differentiate
+from skgmm._numerics.linalg import Array, Sandwich, invert_upper, pseudo_inverse, r_factor
+from skgmm._numerics.problem import NO_PARAMETERS, FixedRows
+from skgmm._numerics.solvers.criteria import omega_slope
+from skgmm._numerics.solvers.minimize import Solution
+
+from .task import Task
+
+# Second derivatives are taken over this fraction of a standard error.
+CURVATURE_STEP = 1e-2
+
+
+def left_inverse(task: Task, theta: Array, whitened_jacobian: Array) -> Array:
+    """Invert a Jacobian along the directions that the equalities leave free."""
+    basis = task.region.basis(theta)
+    if not np.isfinite(whitened_jacobian).all():
+        return np.full(whitened_jacobian.shape[::-1], np.nan)
+    return basis @ pseudo_inverse(whitened_jacobian @ basis)
+
+
+def sensitivity(task: Task, theta: Array, whitener: Array) -> Array:
+    """Return inverse(G'WG) G'W."""
+    return left_inverse(task, theta, whitener @ task.problem.jacobian(theta)) @ whitener
+
+
+def efficient(task: Task, theta: Array, whitener: Array) -> Sandwich:
+    """Return inverse(G'WG) / n."""
+    bread = left_inverse(task, theta, whitener @ task.problem.jacobian(theta))
+    return Sandwich(bread / np.sqrt(task.problem.n), np.eye(len(whitener)))
+
+
+def sandwich(task: Task, theta: Array, whitener: Array) -> Sandwich:
+    """Return inverse(G'WG) G'W Omega W G inverse(G'WG) / n."""
+    return Sandwich(sensitivity(task, theta, whitener) / np.sqrt(task.problem.n), task.omega(theta))
+
+
+def windmeijer(task: Task, first: Solution, second: Solution) -> Sandwich:
+    """Add to the two-step covariance the variation in the weight (Windmeijer 2005).
+
+    With D the derivative of the second estimate in the first, it is V2 + D V2 + V2 D' + D V1 D'.
+    """
+    problem = task.problem
+    whitener = second.whitener
+    tilt = whitener.T @ whitener @ problem.mean(second.theta)
+    # How the first estimate moves the whitened moments that the second step sees.
+    response = whitener @ omega_slope(task.held(first.theta).omega, problem, first.theta, tilt)
+    plain = efficient(task, second.theta, whitener)
+    cross = response @ plain.bread * np.sqrt(problem.n)
+    carried = problem.n * sandwich(task, first.theta, first.whitener).mapped(response).matrix
+    return Sandwich(plain.bread, plain.meat + cross + cross.T + carried)
+
+
+def require_row_terms(task: Task) -> None:
+    if not task.covariance.has_row_terms:
+        raise ValueError(
+            "cov_type='misspecified' is derived for independent rows or clusters. "
+            "Use RobustCovariance or ClusterCovariance."
+        )
+
+
+def error_axes(task: Task, theta: Array, whitened_jacobian: Array, n: float) -> Array:
+    """Return free directions of theta, one standard error long and uncorrelated."""
+    basis = task.region.basis(theta)
+    return basis @ invert_upper(r_factor(whitened_jacobian @ basis)) / np.sqrt(n)
+
+
+def misspecified(task: Task, steps: list[Solution], own_weight: bool, iterated: bool) -> Sandwich:
+    """Return the covariance of the influence functions when the moments' mean need not be zero.
+
+    This is the sandwich of the stacked, just-identified system of Imbens (2002, section 3.1), with
+    the nuisance blocks solved out. A step solves G'W mean = 0. With tilt = W mean, a row adds
+
+        -inverse(H) [G'W (g_i - dS_i tilt) + G_i' tilt],    H = G'WG + d(G' tilt) / d theta,
+
+    where dS_i is the row's effect on S = inverse(W), directly and through the earlier estimate.
+    ``own_weight`` says that the first weight comes from the data, and so has such an effect too.
+    """
+    require_row_terms(task)
+    problem = task.problem
+    layout = problem.layout
+    earlier = steps[-1 if iterated else 0].theta  # where the efficient weight was estimated
+    influence = np.zeros(0)
+    for k, solution in enumerate(steps[-1:] if iterated else steps):
+        theta = solution.theta
+        weight = solution.whitener.T @ solution.whitener
+        tilt = weight @ problem.mean(theta)
+        # Work in units of standard errors, where the Hessian is well conditioned.
+        axes = error_axes(task, theta, task.whitener(theta) @ problem.jacobian(theta), problem.n)
+        jacobian = problem.jacobian(theta) @ axes
+        hessian = jacobian.T @ weight @ jacobian + _curvature(task, theta, tilt, axes)
+        rows = problem.moments(theta).copy()
+        if k or iterated:
+            rows -= _covariance_rows(task, earlier, tilt)
+            response = omega_slope(task.omega, problem, earlier, tilt)
+            if iterated:  # the earlier estimate is this one
+                hessian -= jacobian.T @ weight @ response @ axes
+            else:
+                rows -= influence @ response.T
+        elif own_weight and (terms := problem.first_covariance_rows(tilt)) is not None:
+            rows -= terms
+        conditions = rows @ weight @ jacobian
+        conditions += np.column_stack([d @ tilt for d in problem.derivatives(theta)]) @ axes
+        scores = -np.linalg.solve(hessian, (conditions - layout.average(conditions)).T).T
+        influence = scores @ axes.T
+    meat = task.covariance.estimate(FixedRows(scores, layout), NO_PARAMETERS).matrix
+    factors = task.correction.factors[problem.parameter_owners]
+    return Sandwich(axes * np.sqrt(factors / problem.n)[:, None], meat)
+
+
+def _curvature(task: Task, theta: Array, tilt: Array, axes: Array) -> Array:
+    """Return the derivative of G'tilt along the axes, with the tilt held fixed."""
+
+    def gradient(point: Array) -> Array:
+        return tilt @ task.problem.jacobian(point) @ axes
+
+    return differentiate(gradient, theta, CURVATURE_STEP * axes) / CURVATURE_STEP
+
+
+def _covariance_rows(task: Task, theta: Array, tilt: Array) -> Array:
+    """Return each row's term of ``task.omega(theta) @ tilt``."""
+    problem = task.problem
+    pairing = task.covariance.pairing(problem.layout)
+    assert pairing is not None
+    rows = (problem.moments(theta) - problem.mean(theta) * task.covariance.center) * task.scale
+    return rows * (pairing(rows @ tilt) / (problem.layout.shares * problem.n))[:, None]

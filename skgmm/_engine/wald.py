@@ -1,0 +1,61 @@
+"""t-ratios and Wald tests, which take only the estimate and its covariance."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from skgmm._data.options import check_level
+from skgmm._data.restrictions import read_hypothesis
+from skgmm._numerics.linalg import Array, NotPositiveDefiniteError
+from skgmm._numerics.results import HypothesisTest, chi2_test
+from skgmm._numerics.solvers.region import evaluate
+
+from .record import Record
+
+
+def ratio_table(
+    values: Array, errors: Array, names: list[str], df: Array | float, level: float | None = None
+) -> pd.DataFrame:
+    """Tabulate estimates with their errors, t-ratios, p-values and, given a level, intervals."""
+    ratios = values / np.where(errors > 0, errors, np.nan)
+    normal = np.isinf(df).all()
+    tail = special.ndtr(-np.abs(ratios)) if normal else special.stdtr(df, -np.abs(ratios))
+    table = {"estimate": values, "std_error": errors, "statistic": ratios, "pvalue": 2 * tail}
+    if level is not None:
+        upper = (1 + check_level(level)) / 2
+        half = errors * (special.ndtri(upper) if normal else special.stdtrit(df, upper))
+        table |= {"lower": values - half, "upper": values + half}
+    return pd.DataFrame(table, index=names)
+
+
+def parameter_table(record: Record, level: float = 0.95) -> pd.DataFrame:
+    return ratio_table(record.theta, record.cov.std_errors, record.names, record.df, level)
+
+
+def wald(record: Record, hypothesis: Any) -> HypothesisTest:
+    constraints = read_hypothesis(hypothesis, record.names, record.theta, record.cov.std_errors)
+    values, rows = evaluate(constraints, record.theta)
+    if not np.isfinite(values.sum() + rows.sum()):
+        raise ValueError("The hypothesis is not finite, or has no derivative, at the estimate.")
+    cov = record.cov.mapped(rows)
+    if not np.isfinite(cov.matrix).all():
+        raise ValueError(
+            "The Wald test needs standard errors, and this fit has none. See summary()."
+        )
+    try:
+        if len(values) > len(record.theta):
+            raise NotPositiveDefiniteError
+        # What cancels to rounding error is a restriction that the fit has already imposed.
+        if not (cov.std_errors > 1e-13 * np.abs(rows) @ np.nan_to_num(record.cov.std_errors)).all():
+            raise NotPositiveDefiniteError
+        statistic = cov.distance(values)
+    except NotPositiveDefiniteError:
+        raise ValueError(
+            "The covariance of these restrictions has no inverse. They repeat each other or the "
+            "fit's own constraints, or there are more of them than clusters."
+        ) from None
+    return chi2_test("Wald test", statistic, len(values), record.df_of(rows))

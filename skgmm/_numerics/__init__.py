@@ -1,0 +1,1 @@
+"""Arrays in, arrays out: problems, linear algebra, derivatives and solvers. No data frames."""

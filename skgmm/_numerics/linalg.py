@@ -1,0 +1,241 @@
+"""Dense linear algebra whose answers and rank decisions do not depend on units."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import blas, lapack
+
+from skgmm._storage import stored
+
+Array: TypeAlias = NDArray[Any]
+
+EPS = float(np.finfo(float).eps)
+# Below this ratio of eigenvalues, a correlation matrix's inverse has under three correct digits.
+SINGULAR = 1e-13
+
+
+class NotPositiveDefiniteError(ValueError):
+    """A matrix that had to be inverted is singular or indefinite along ``direction``."""
+
+    def __init__(
+        self, message: str = "", direction: Array | None = None, indefinite: bool = False
+    ) -> None:
+        super().__init__(message)
+        self.direction = direction
+        self.indefinite = indefinite
+
+
+def column_norms(matrix: Array) -> Array:
+    """Return the length of each column, with 1 for a zero column so that it can divide."""
+    norms = np.sqrt(np.einsum("ij,ij->j", matrix, matrix))
+    return np.where(norms > 0, norms, 1.0)
+
+
+def unit_diagonal(matrix: Array) -> tuple[Array, Array]:
+    """Split a covariance into correlations and scales, with scale 1 where the variance is 0."""
+    scale = np.sqrt(np.abs(matrix.diagonal()))
+    scale[scale == 0] = 1
+    return matrix / scale / scale[:, None], scale
+
+
+def without_constants(covariance: Array, mean: Array) -> Array:
+    """Zero the variances that are only the rounding error of subtracting a mean."""
+    varies = ~(np.abs(covariance.diagonal()) <= (1e-13 * mean) ** 2)
+    return covariance * np.outer(varies, varies)
+
+
+def all_finite(array: Array) -> bool:
+    """Tell quickly that an array is finite. A sum that overflows also gives False."""
+    if array.dtype.kind != "f":
+        return True
+    with np.errstate(all="ignore"):
+        if array.itemsize == 8 and array.flags.forc:
+            return bool(np.isfinite(np.einsum("i->", array.ravel(order="K"))))
+        return bool(np.isfinite(array.sum(dtype=float)))
+
+
+# These avoid SciPy's usual wrappers, which on the small matrices of a typical fit take several
+# times as long as the work.
+
+
+def block_diagonal(blocks: Sequence[Array]) -> Array:
+    shape = (sum(len(block) for block in blocks), sum(block.shape[1] for block in blocks))
+    result = np.zeros(shape)
+    i = j = 0
+    for block in blocks:
+        result[i : i + len(block), j : j + block.shape[1]] = block
+        i, j = i + len(block), j + block.shape[1]
+    return result
+
+
+def r_factor(matrix: Array) -> Array:
+    """Return the R of a QR decomposition."""
+    if not matrix.size:
+        return np.zeros((0, matrix.shape[1]))
+    packed = lapack.dgeqrf(matrix, lwork=64 * matrix.shape[1])[0][: matrix.shape[1]]
+    return packed * (np.arange(len(packed))[:, None] <= np.arange(matrix.shape[1]))
+
+
+def invert_upper(triangle: Array) -> Array:
+    """Invert an upper triangular matrix."""
+    if not triangle.size:
+        return triangle
+    inverse, singular = lapack.dtrtri(triangle)
+    if singular:
+        raise NotPositiveDefiniteError("A matrix that had to be inverted is singular.")
+    return inverse
+
+
+def whitener_of(covariance: Array) -> Array:
+    """Return the upper triangular W with W'W = inverse(covariance).
+
+    Upper, so that the first moment is not mixed into the others: in a linear model it is the
+    intercept's, the only one that carries the offsets of the columns.
+    """
+    if not np.isfinite(covariance).all():
+        raise NotPositiveDefiniteError("The covariance is not finite.")
+    correlation, scale = unit_diagonal(covariance)
+    # Cholesky's factor of the reversed matrix, reversed again, is the U of correlation = UU'.
+    factor, failed = lapack.dpotrf(correlation[::-1, ::-1], lower=True)
+    whitener = factor if failed else invert_upper(factor[::-1, ::-1])
+    # The eigenvalues are needed only if this bound on the condition number is in doubt.
+    if failed or not len(whitener) * np.vdot(whitener, whitener) * SINGULAR < 1:
+        values, vectors = np.linalg.eigh(correlation)
+        if failed or values[0] <= SINGULAR * values[-1]:
+            indefinite = bool(values[0] < -1e-8 * abs(values[-1]))
+            raise NotPositiveDefiniteError(
+                f"The covariance is {'indefinite' if indefinite else 'singular'}.",
+                vectors[:, 0] / scale,
+                indefinite,
+            )
+    return whitener / scale
+
+
+def partial_whitener(covariance: Array, tol: float = 1e-11) -> Array:
+    """Return W with a row per direction of positive variance, and W covariance W' = I."""
+    correlation, scale = unit_diagonal(covariance)
+    values, vectors = np.linalg.eigh(correlation)
+    kept = values > tol * values.max(initial=0.0)
+    return (vectors[:, kept] / np.sqrt(values[kept])).T / scale
+
+
+def pivoted_whitener(covariance: Array) -> Array:
+    """Return the whitener of as many of the moments as are independent, with 0 for the others.
+
+    It takes the moment with the largest remaining variance in turn, as Stata's invsym does.
+    """
+    rank = len(partial_whitener(covariance))
+    pivots = lapack.dpstrf(covariance, tol=0.0)[1][:rank] - 1
+    result = np.zeros((rank, len(covariance)))
+    inner = partial_whitener(covariance[np.ix_(pivots, pivots)], 1e-15)
+    result[: len(inner), pivots] = inner
+    return result[: len(inner)]
+
+
+def pseudo_inverse(matrix: Array) -> Array:
+    """Return the left inverse of a matrix of full column rank, by QR.
+
+    Sorted rows and pivoted columns keep it accurate when the rows differ by many orders of
+    magnitude, as moments in their own units do under an identity weight.
+    """
+    inverse, norms = np.zeros(matrix.shape[::-1]), column_norms(matrix)
+    if matrix.any():
+        scaled = matrix / norms
+        rows = (-np.abs(scaled).max(axis=1)).argsort(kind="stable")
+        packed, columns, tau, *_ = lapack.dgeqp3(scaled[rows])
+        rank = max(np.count_nonzero(np.abs(packed.diagonal()) > 1e-100), 1)
+        q = lapack.dorgqr(packed[:, :rank], tau[:rank])[0]
+        columns = columns[:rank, None] - 1  # LAPACK counts from 1
+        # With scaled = QR, the inverse is inverse(R) Q', put back in the original order.
+        inverse[columns, rows] = blas.dtrsm(1.0, packed[:rank, :rank], q.T) / norms[columns]
+    return inverse
+
+
+def null_directions(matrix: Array, tol: float) -> Array:
+    """Return, as columns, the directions that the matrix maps to nothing, in any column units."""
+    if not matrix.shape[1]:
+        return np.zeros((0, 0))
+    norms = column_norms(matrix)
+    _, values, vectors = np.linalg.svd(matrix / norms, full_matrices=len(matrix) < len(norms))
+    return vectors[np.count_nonzero(values > tol) :].T / norms[:, None]
+
+
+def independent(matrix: Array, noise: Array) -> list[int]:
+    """Return the columns that are no combination of earlier ones, up to each column's ``noise``."""
+    noise = 4 * noise + 1e-12 * np.linalg.norm(matrix, axis=0)
+    # In R of a QR decomposition, the diagonal is what each column adds to those before it.
+    kept, triangle = list(range(matrix.shape[1])), matrix
+    while kept:
+        triangle = r_factor(triangle)
+        clear = np.abs(np.diag(triangle)) > noise[kept[: len(triangle)]]
+        first = int(np.append(clear, False).argmin())
+        # What is left of a column must exceed the noise of all the columns taken out of it.
+        inverse = invert_upper(triangle[:first, :first])
+        first = int(np.append(noise[kept[:first]] @ np.abs(inverse) < 1, False).argmin())
+        if first == len(kept):
+            break
+        del kept[first]
+        triangle = np.delete(triangle, first, axis=1)
+    return kept
+
+
+def involved(directions: Array, scale: Array) -> list[int]:
+    """Return the coordinates that take part in any of the directions, given their scales."""
+    size = np.abs(directions.reshape(len(scale), -1)) * scale[:, None]
+    return np.flatnonzero((size > 1e-4 * size.max(axis=0)).any(axis=1)).tolist()
+
+
+@stored
+@dataclass(frozen=True)
+class Sandwich:
+    """A covariance kept as ``bread @ meat @ bread.T``.
+
+    Multiplying it out squares its condition number, which ruins joint tests on regressors such
+    as a calendar year beside its square. A row of NaN in ``bread`` withholds that variance.
+    """
+
+    bread: Array
+    meat: Array
+
+    @property
+    def matrix(self) -> Array:
+        product = self.bread @ self.meat @ self.bread.T
+        return (product + product.T) / 2
+
+    @property
+    def std_errors(self) -> Array:
+        variances = np.einsum("ij,ij->i", self.bread @ self.meat, self.bread)
+        return np.sqrt(np.where(variances >= 0, variances, np.nan))
+
+    def mapped(self, derivative: Array) -> Sandwich:
+        """Return the covariance of a function with this derivative."""
+        withheld = np.isnan(self.bread).any(axis=1)
+        bread = derivative[:, ~withheld] @ self.bread[~withheld]
+        bread[derivative[:, withheld].any(axis=1)] = np.nan
+        return Sandwich(bread, self.meat)
+
+    def withholding(self, mask: Array) -> Sandwich:
+        """Return the covariance with NaN for these parameters."""
+        return Sandwich(np.where(mask[:, None], np.nan, self.bread), self.meat)
+
+    def whitener(self) -> Array:
+        """Return W with W'W = inverse(matrix)."""
+        correlation, scale = unit_diagonal(self.meat)
+        factor = (self.bread * scale).T
+        if not np.isfinite(factor).all() or null_directions(factor, 1e-13).size:
+            raise NotPositiveDefiniteError("The covariance is singular.")
+        # With factor = QR, the matrix is R'(Q'CQ)R, and only the mild middle term is squared.
+        q, r = np.linalg.qr(factor)
+        inner = q.T @ correlation @ q
+        if len(inner) and np.abs(np.diag(inner)).min() < SINGULAR:
+            raise NotPositiveDefiniteError("The covariance is singular.")
+        return whitener_of(inner) @ invert_upper(r).T
+
+    def distance(self, vector: Array) -> float:
+        """Return the squared length of a vector in this metric: a Wald statistic."""
+        return float(np.sum((self.whitener() @ vector) ** 2))

@@ -1,0 +1,1 @@
+"""Minimise a criterion within a region, and check the result."""

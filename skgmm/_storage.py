@@ -1,0 +1,64 @@
+"""Pickles that do not depend on where a class lives.
+
+A class marked ``@stored`` is pickled as a tag, which ``skgmm._restore`` looks up. That function is
+the only name of this package that a pickle holds, so modules can move. Tags cannot change.
+"""
+
+from __future__ import annotations
+
+import copyreg
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from sklearn.base import BaseEstimator
+
+FORMAT_VERSION = 2
+
+T = TypeVar("T", bound=type)
+
+_CLASSES: dict[str, type] = {}
+# From a format to the function that brings a fitted object of that format up to the next.
+MIGRATIONS: dict[int, Callable[[Any], None]] = {}
+
+_UPGRADE = "This object was stored by a later release of skgmm ({}). Upgrade skgmm to load it."
+
+
+def _restore(tag: str, *arguments: Any) -> Any:
+    """Return an empty instance of the class with this tag, for pickle to fill."""
+    if tag not in _CLASSES:
+        raise ValueError(_UPGRADE.format(f"it holds a {tag}"))
+    cls: Any = _CLASSES[tag]
+    return cls.__new__(cls, *arguments)
+
+
+_restore.__module__ = "skgmm"
+
+
+def stored(cls: T) -> T:
+    """Let instances of exactly this class be pickled under its name alone."""
+    tag = cls.__name__
+    if _CLASSES.setdefault(tag, cls).__module__ != cls.__module__:
+        raise TypeError(f"Two stored classes are named {tag}.")
+    _CLASSES[tag] = cls
+
+    def reduce(instance: Any) -> tuple[Any, ...]:
+        usual: Any = object.__reduce_ex__(instance, 2)
+        _, (_, *arguments), state, *_ = usual
+        return _restore, (tag, *arguments), state
+
+    copyreg.pickle(cls, reduce)
+    return cls
+
+
+class Versioned(BaseEstimator):
+    """An estimator whose fitted state carries a format, and is migrated as it is unpickled."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        version = state.get("_format_version", FORMAT_VERSION)
+        if version > FORMAT_VERSION:
+            formats = f"format {version}, and this one reads up to {FORMAT_VERSION}"
+            raise ValueError(_UPGRADE.format(formats))
+        super().__setstate__(state)
+        for earlier in range(version, FORMAT_VERSION):
+            MIGRATIONS[earlier](self)
+            self._format_version = earlier + 1

@@ -1,0 +1,105 @@
+"""Tables of text cells, rendered as plain text, HTML and LaTeX. Cells are always escaped."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+from dataclasses import dataclass
+
+import numpy as np
+
+from skgmm._storage import stored
+
+WIDTH = 80
+_LATEX = str.maketrans(
+    {character: f"\\{character}" for character in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
+    | {"[": "{[}", "]": "{]}", "*": "{*}", "\n": " "}  # after a row break, these would be options
+)
+
+
+def number(value: float, digits: int = 4) -> str:
+    """Format with ``digits`` decimals, or with more where those would hide the value."""
+    if np.isnan(value):
+        return "n/a"
+    size = abs(value)
+    if size == 0 or 10.0 ** (2 - digits) <= size < 1e6 or np.isinf(size):
+        return f"{value:.{digits}f}"
+    if 1e-4 <= size < 1e6:
+        return f"{value:.{digits - 2 - int(np.floor(np.log10(size)))}f}"
+    return f"{value:.{max(digits - 2, 1)}e}"
+
+
+def latex_escape(text: str) -> str:
+    return text.translate(_LATEX)
+
+
+@stored
+@dataclass(frozen=True)
+class Block:
+    """Rows whose first cell is a label. Without a header, each row is a label and a sentence."""
+
+    rows: list[list[str]]
+    header: list[str] | None = None
+    rule_before: int | None = None  # the row that a line separates from those above
+
+    def text(self) -> str:
+        every = [self.header, *self.rows] if self.header else self.rows
+        widths = [max(map(len, column)) for column in zip(*every, strict=True)]
+        if not self.header:
+            indent = " " * (widths[0] + 2)
+            return "\n".join(
+                textwrap.fill(
+                    value, WIDTH, initial_indent=label.ljust(len(indent)), subsequent_indent=indent
+                )
+                for label, value in self.rows
+            )
+        lines = [
+            "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
+            for row in every
+        ]
+        rule = "-" * len(lines[0])
+        if self.rule_before is not None:
+            lines.insert(self.rule_before + 1, rule)
+        return "\n".join(line.rstrip() for line in [lines[0], rule, *lines[1:]])
+
+    def html(self) -> str:
+        def line(row: list[str], tag: str, extra: str = "") -> str:
+            styles = ["left", *["right" if self.header else "left"] * (len(row) - 1)]
+            cells = (
+                f'<{kind} style="text-align:{side};padding:.1em .7em{extra}">'
+                f"{html.escape(cell)}</{kind}>"
+                for cell, side, kind in zip(
+                    row, styles, ["th", *[tag] * (len(row) - 1)], strict=True
+                )
+            )
+            return f"<tr>{''.join(cells)}</tr>"
+
+        head = (
+            f"<thead>{line(self.header, 'th', ';border-bottom:1px solid')}</thead>"
+            if self.header
+            else ""
+        )
+        body = "".join(
+            line(row, "td", ";border-top:1px solid" if k == self.rule_before else "")
+            for k, row in enumerate(self.rows)
+        )
+        wrapping = "nowrap" if self.header else "normal"
+        style = f"border-collapse:collapse;margin:.6em 0;white-space:{wrapping}"
+        return f'<table style="{style}">{head}<tbody>{body}</tbody></table>'
+
+    def latex(self) -> str:
+        def line(row: list[str]) -> str:
+            cells = [latex_escape(cell) for cell in row]
+            # In a column of numbers, a hyphen is a minus sign.
+            cells[1:] = [f"$-${cell[1:]}" if cell.startswith("-") else cell for cell in cells[1:]]
+            return " & ".join(cells) + r" \\"
+
+        columns = "l" + "r" * (len(self.header) - 1) if self.header else r"lp{0.7\linewidth}"
+        lines = [line(row) for row in self.rows]
+        if self.rule_before is not None:
+            lines.insert(self.rule_before, r"\midrule")
+        if self.header:
+            lines = [r"\toprule", line(self.header), r"\midrule", *lines, r"\bottomrule"]
+        return "\n".join([rf"\begin{{tabular}}{{{columns}}}", *lines, r"\end{tabular}"])

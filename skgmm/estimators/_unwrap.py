@@ -1,0 +1,44 @@
+"""Find the fitted estimator inside pipelines and searches. Other packages get at a fit here."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sklearn.exceptions import NotFittedError
+from sklearn.pipeline import Pipeline
+from sklearn.utils.validation import check_is_fitted
+
+from skgmm._engine.recipe import Recipe
+from skgmm._engine.record import Record
+
+from ._base import MomentEstimator
+
+
+def unwrap(fitted: Any) -> tuple[Any, list[Pipeline]]:
+    """Return the final estimator, and the transformers that X passes on its way there."""
+    steps = []
+    while not isinstance(fitted, MomentEstimator):
+        if isinstance(fitted, Pipeline):
+            steps += [fitted[:-1]] if len(fitted) > 1 else []
+            fitted = fitted[-1]
+        elif hasattr(fitted, "best_estimator_"):  # scikit-learn's searches share no public base
+            fitted = fitted.best_estimator_
+        elif hasattr(fitted, "refit"):
+            raise NotFittedError("The search has no best_estimator_. Fit it, with refit=True.")
+        else:
+            raise TypeError(
+                "Expected a fitted IVRegressor, GMMEstimator or GELEstimator, or a Pipeline or "
+                f"search that ends in one; got {type(fitted).__name__}."
+            )
+    check_is_fitted(fitted)
+    return fitted, steps
+
+
+def record_of(fitted: Any) -> Record:
+    """Return the record of a fitted estimator, Pipeline or search."""
+    return unwrap(fitted)[0]._fitted_record
+
+
+def recipe_of(estimator: MomentEstimator, covariance: Any) -> Recipe:
+    """Return an estimator's present arguments, for a stored fit that has no copy of its own."""
+    return estimator._recipe(covariance)

@@ -1,0 +1,1 @@
+"""Linear equations: roles, formulas, fixed effects and Dask."""

@@ -1,0 +1,149 @@
+"""The columns of a linear model, read in blocks and summarised by their cross-products."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from skgmm._numerics.layout import Grouping
+from skgmm._numerics.limits import check_allocation
+from skgmm._numerics.linalg import EPS, Array, r_factor, unit_diagonal
+
+T = TypeVar("T")
+_BLOCK = 2**16  # numbers per block: it stays in a core's cache while it is worked on
+
+
+class Design:
+    """A column of ones and the user's columns, each less a shift near its mean.
+
+    Nothing is copied until ``dense`` is asked for. Everything that depends on the data only
+    through cross-products can work on ``triangle`` instead: m rows in place of n.
+
+    Parameters
+    ----------
+    columns : sequence of ndarray
+    shifts : ndarray
+    weights : ndarray, optional
+        The weight of each row in the cross-products.
+    """
+
+    def __init__(self, columns: Sequence[Array], shifts: Array, weights: Array | None) -> None:
+        self.columns, self.shifts, self.weights = columns, shifts, weights
+        self.width = len(shifts) + 1
+
+    def _fill(self, block: Array, rows: slice) -> Array:
+        for out, column, shift in zip(block[1:], self.columns, self.shifts, strict=True):
+            np.subtract(column[rows], shift, out=out, dtype=float)
+        return block
+
+    @cached_property
+    def dense(self) -> Array:
+        """All the columns, as the rows of one array."""
+        n = len(self.columns[0])
+        advice = (
+            "Use fewer instruments, or 2SLS or two-step GMM with a robust or cluster covariance."
+        )
+        check_allocation(
+            3 * n * self.width, f"Moments of {n:,} rows and {self.width:,} columns", advice
+        )
+        return self._fill(np.ones((self.width, n)), slice(None))
+
+    def blocks(self) -> Iterator[tuple[slice, Array]]:
+        """Yield pieces of ``dense``. Each is overwritten by the next."""
+        n, step = len(self.columns[0]), max(_BLOCK // self.width, min(self.width, 1024), 512)
+        if n <= step:
+            yield slice(None), self.dense
+            return
+        buffer = np.ones((self.width, step))
+        for start in range(0, n, step):
+            rows = slice(start, min(start + step, n))
+            yield rows, self._fill(buffer[:, : rows.stop - start], rows)
+
+    def weighted_blocks(self) -> Iterator[Array]:
+        for rows, block in self.blocks():
+            yield block if self.weights is None else block * np.sqrt(self.weights[rows])
+
+    def total(self, function: Callable[[Design], T], merge: Callable[[list[T]], T]) -> T:
+        """Apply a function to each partition of the rows, and merge the results."""
+        return function(self)
+
+    def total_by(self, function: Callable[[Design, Grouping], Array], grouping: Grouping) -> Array:
+        """Add up, over the partitions, a function that returns a row for each of their groups."""
+        return function(self, grouping)
+
+    @cached_property
+    def triangle(self) -> Array:
+        """The triangular R whose R'R is the matrix of average cross-products."""
+        with np.errstate(all="ignore"):
+            gram = self.total(_gram, add)
+        squares = np.diag(gram)
+        if not np.isfinite(gram).all():
+            raise ValueError("The data are too large to square. Rescale columns beyond 1e150.")
+        correlation, scale = unit_diagonal(gram / squares[0])
+        values = np.linalg.eigvalsh(correlation)
+        if values[0] > 1e-4 * values[-1]:
+            return np.linalg.cholesky(correlation).T * scale
+        # Cross-products square the condition number, and here that would cost too many digits.
+        triangle = self.total(_triangle, _stacked_triangle)
+        return triangle * np.where(np.diag(triangle) < 0, -1, 1)[:, None] / abs(triangle[0, 0])
+
+    @cached_property
+    def origin(self) -> Array:
+        """Column j holds the coefficients that undo the shift of column j."""
+        origin = np.eye(self.width)
+        origin[0, 1:] = self.shifts
+        return origin
+
+    @cached_property
+    def precisions(self) -> Array:
+        return precisions_of(self.columns)
+
+    def rounding(self) -> Array:
+        """Return the size of the rounding error in each column."""
+        return np.append(EPS, self.precisions) * self.sizes
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The root mean square of each column before its shift."""
+        return np.linalg.norm(self.triangle @ self.origin, axis=0)
+
+
+def shifts_of(columns: Sequence[Array]) -> Array:
+    """Return a value near each column's mean. The column of ones takes up the difference."""
+    stride = 1 + len(columns[0]) // 1000
+    return np.array([column[::stride] for column in columns], dtype=float).mean(axis=1)
+
+
+def precisions_of(columns: Sequence[Array]) -> Array:
+    """Return each column's relative precision. Whole numbers count as exact in any type."""
+    return np.array([_precision(column) for column in columns])
+
+
+def _precision(column: Array) -> float:
+    if column.dtype.kind == "f" and column.itemsize < 8 and (column[:1000] % 1).any():
+        return float(np.finfo(column.dtype).eps) / 4
+    return EPS
+
+
+def add(parts: list[Array]) -> Array:
+    return np.sum(parts, axis=0)
+
+
+def _gram(design: Design) -> Array:
+    return sum(
+        (block @ block.T for block in design.weighted_blocks()), np.zeros((design.width,) * 2)
+    )
+
+
+def _triangle(design: Design) -> Array:
+    triangle = np.zeros((design.width,) * 2)
+    for block in design.weighted_blocks():
+        triangle = r_factor(np.vstack([block.T, triangle]))
+    return triangle
+
+
+def _stacked_triangle(parts: list[Array]) -> Array:
+    return r_factor(np.vstack(parts))

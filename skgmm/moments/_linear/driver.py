@@ -1,0 +1,218 @@
+"""What the linear models share: binding to data, fixed effects and prediction."""
+
+from __future__ import annotations
+
+import warnings
+from abc import abstractmethod
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skgmm._data.containers import plain_labels
+from skgmm._data.options import listing
+from skgmm._data.sample import Ref, Sample, refs
+from skgmm._drivers.model import ModelDriver, on_all_rows
+from skgmm._numerics.layout import Grouping, Layout
+from skgmm._numerics.linalg import EPS, Array
+from skgmm._numerics.problem import Problem
+
+from .absorb import FixedEffects
+from .design import Design, shifts_of
+from .formula import Formula, expand, read_formula
+from .plan import Planner, design_columns
+from .problem import LinearProblem
+from .roles import ONE, Roles, assign
+from .sums import BlockSums
+
+
+def roles_of(
+    spec: Any, sample: Sample, outcomes: list[Ref], reserved: set[str], listed_only: bool = False
+) -> tuple[Roles, Formula | None]:
+    """Resolve the arguments of a ``LinearIV``. With ``listed_only``, no control is implied."""
+    columns = (spec.endogenous, spec.instruments, spec.exogenous)
+    if spec.formula is None:
+        if listed_only and spec.exogenous is None:
+            reserved = set(sample.X.names)
+        return assign(sample, outcomes, *columns, spec.fit_intercept, reserved), None
+    if any(given is not None for given in columns):
+        raise ValueError(
+            "Give either a formula or endogenous, instruments and exogenous, not both."
+        )
+    return read_formula(spec.formula, sample, outcomes, spec.fit_intercept, reserved)
+
+
+class LinearDriver(ModelDriver):
+    """One or more linear equations. A subclass says which columns play which roles.
+
+    Attributes
+    ----------
+    spec : LinearIV or LinearSystem
+        The arguments. They are read only in ``fit``.
+    roles, formulas : list
+        Per set of equations: its columns, and its formula or None.
+    labels : list of str, optional
+        The names of the equations, where the model has its own.
+    columns, shifts
+        Those of the design.
+    factors, levels, effects : list
+        Per absorbed factor: its column, its labels, and each one's effect in each equation.
+    constants : ndarray
+        The part of each equation's constant that the effects have absorbed.
+    """
+
+    multi_output = True
+
+    def __init__(self, spec: Any) -> None:
+        self.spec = spec
+
+    @abstractmethod
+    def _roles(
+        self, sample: Sample, reserved: set[str]
+    ) -> tuple[list[tuple[Roles, Formula | None]], list[str] | None]:
+        """Return the roles in each equation, and the names of the equations if it has its own."""
+
+    def _share_instruments(self) -> None:
+        """Let the equations borrow from each other, once all their columns are known."""
+
+    def _resolve(self, sample: Sample) -> None:
+        self.factors = refs("X", sample.X.select(self.spec.absorb, "absorb"))
+        reserved = sample.reserved | {ref.name for ref in self.factors}
+        found, self.labels = self._roles(sample, reserved)
+        self.roles = [roles for roles, _ in found]
+        self.formulas = [formula for _, formula in found]
+        self.columns = design_columns(self.roles)  # refuses too many of them before any is read
+
+    def _complete(self, sample: Sample, predicting: bool, fit: bool = False) -> Sample:
+        numeric = [
+            ref
+            for roles, formula in zip(self.roles, self.formulas, strict=True)
+            for ref in roles.columns(predicting)
+            if formula is None or ref.source == "y"
+        ]
+        pairs = zip(self.roles, self.formulas, strict=True)
+        if formulas := [(roles, formula) for roles, formula in pairs if formula is not None]:
+            return expand(formulas, sample, numeric, self.factors, predicting=predicting, fit=fit)
+        return sample.complete(numeric, self.factors)
+
+    def bind(self, sample: Sample, theta0: Any, fit: bool) -> Problem:
+        if fit:
+            self._resolve(sample)
+        sample = self._complete(sample, predicting=False, fit=fit)
+        layout = sample.layout()
+        if fit:
+            self._share_instruments()
+            self.columns = design_columns(self.roles)
+        columns = [sample.numbers(ref) for ref in self.columns]
+        if fit:
+            self.shifts = shifts_of(columns)
+        design = Design(columns, self.shifts, layout.multipliers)
+        noise = design.rounding() if fit else np.zeros(0)
+        effects = None
+        if self.factors:
+            design, noise, effects = self._sweep(sample, design, noise, fit)
+            n_absorbed, n_nested = effects.rank(layout.clusters)
+            layout = replace(layout, n_absorbed=n_absorbed, n_nested=n_nested)
+            names = listing([ref.name for ref in self.factors])
+            sample.notes.append(f"Absorbed {n_absorbed:,} fixed effects of {names}.")
+        if fit:
+            self._plan(design, noise, sample)
+        problem = self._problem(design, layout, effects)
+        problem.row_labels = sample.X.row_labels()
+        return problem.for_training() if fit else problem
+
+    def _problem(
+        self, design: Design, layout: Layout, effects: FixedEffects | None = None
+    ) -> LinearProblem:
+        plan = self.plan
+        sums = BlockSums(design, frequency=layout.counts is not None)
+        return LinearProblem(
+            design, plan.equations, plan.names, plan.moment_names, layout, sums, effects
+        )
+
+    def _plan(self, design: Design, noise: Array, sample: Sample) -> None:
+        planner = Planner(design, self.columns, noise, sample.warnings)
+        self.plan = planner.plan(self.roles, self.labels)
+
+    def _sweep(
+        self, sample: Sample, design: Design, noise: Array, fit: bool
+    ) -> tuple[Design, Array, FixedEffects]:
+        codes, levels = zip(
+            *(pd.factorize(sample.series(ref)) for ref in self.factors), strict=True
+        )
+        effects = FixedEffects([Grouping.of(labels) for labels in codes], design.weights)
+        columns = design.dense[1:]
+        swept = effects.sweep(columns)
+        if fit:
+            for roles in self.roles:
+                roles.intercept = False
+            noise = noise + 1e5 * EPS * np.linalg.norm(
+                design.triangle, axis=0
+            )  # the sweep's own error
+            means = [
+                np.array([effects.average(k, e) for e in part.T]) for k, part in enumerate(swept)
+            ]
+            self.levels = [plain_labels(values) for values in levels]
+            # For now those of each column: `finish` combines them into those of each equation.
+            self.effects = [part - mean for part, mean in zip(swept, means, strict=True)]
+            self.constants = design.shifts + np.sum(means, axis=0)
+        return Design(list(columns), 0 * design.shifts, design.weights), noise, effects
+
+    def finish(self, theta: Array) -> None:
+        residuals = np.array([equation.residual(theta)[1:] for equation in self.plan.equations]).T
+        if self.factors:
+            self.effects = [part @ residuals for part in self.effects]
+            self.constants = self.constants @ residuals
+        else:
+            self.constants = np.zeros(len(self.plan.equations))
+
+    def _weights(self, theta: Array, columns: list[Ref]) -> tuple[Array, Array]:
+        """Return the coefficient of each column in each equation, and the constants."""
+        slopes = np.zeros((len(self.plan.equations), len(columns) + 1))
+        positions = {ref: j for j, ref in enumerate([ONE, *columns])}
+        for value, (k, ref) in zip(theta, self.plan.terms, strict=True):
+            slopes[k, positions[ref]] = value
+        return slopes[:, 1:], slopes[:, 0] + self.constants
+
+    @property
+    def outcomes(self) -> list[str]:
+        return self.labels or [ref.name for roles in self.roles for ref in roles.outcomes]
+
+    def _regressors(self) -> list[Ref]:
+        return list(dict.fromkeys(ref for _, ref in self.plan.terms if ref != ONE))
+
+    def coefficients(self, theta: Array, columns: list[str]) -> tuple[Array, Any] | None:
+        regressors = self._regressors()
+        if not {ref.name for ref in regressors} <= set(columns):
+            return None
+        own, constants = self._weights(theta, regressors)
+        # A formula and a role can each bring in the same column of X.
+        slopes = np.zeros((len(own), len(columns)))
+        for ref, values in zip(regressors, own.T, strict=True):
+            slopes[:, columns.index(ref.name)] += values
+        return (slopes, constants) if len(slopes) > 1 else (slopes[0], float(constants[0]))
+
+    def predict(self, theta: Array, sample: Sample) -> Array:
+        count = len(self.plan.equations)
+        prediction = on_all_rows(lambda rows: self._predict(theta, rows), sample, (count,))
+        return prediction if count > 1 else prediction[:, 0]
+
+    def _predict(self, theta: Array, sample: Sample) -> tuple[Array, Sample]:
+        kept = self._complete(sample, predicting=True)
+        columns = self._regressors()
+        slopes, constants = self._weights(theta, columns)
+        values = np.array([kept.numbers(ref) for ref in columns], dtype=float).reshape(
+            -1, len(kept)
+        )
+        prediction = values.T @ slopes.T + constants
+        for k, ref in enumerate(self.factors):
+            codes = pd.Index(self.levels[k]).get_indexer(plain_labels(kept.series(ref)))
+            prediction += np.where(codes[:, None] < 0, 0, self.effects[k][codes])
+            if unseen := np.count_nonzero(codes < 0):
+                warnings.warn(
+                    f"{unseen} rows have a level of {ref.name!r} that fit did not see. They get "
+                    "the average effect.",
+                    stacklevel=6,
+                )
+        return prediction, kept

@@ -1,0 +1,205 @@
+"""From the text of a formula to its terms, with errors in the user's own words."""
+
+from __future__ import annotations
+
+import math
+import re
+from typing import Any, NamedTuple
+
+from skgmm._data.options import excerpt
+from skgmm._storage import stored
+
+MAX_TERMS, MAX_DEPTH = 2_000, 50
+SHAPE = "It must look like 'y ~ w + [x ~ z]': controls w, endogenous x and instruments z."
+
+_QUOTED = re.compile(r"""`[^`]*`|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""")
+_NAME = r"(?:[^\W\d][\w.]*|`_*`)"
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_DOT = re.compile(r"(?<![\w.`)\]}])\.(?![\w.])")
+_PARTS = re.compile(
+    r"""(?:(?P<outcome>[^~\[\]]*)~)?
+        (?P<before>[^~\[\]]*?)
+        (?:(?:\+|(?<=~)|^)\s*
+           \[(?P<endogenous>[^~\[\]]+)~(?P<instruments>[^~\[\]]+)\]\s*
+           (?P<after>[-+][^~\[\]]*)?
+        )?\s*""",
+    re.VERBOSE,
+)
+
+
+@stored
+class Factor(NamedTuple):
+    """A column ("lookup"), an expression ("python") or a number ("literal")."""
+
+    text: str
+    kind: str
+
+
+Term = tuple[Factor, ...]
+CONSTANT: Term = (Factor("1", "literal"),)
+
+
+def label(term: Term) -> str:
+    return ":".join(factor.text for factor in term)
+
+
+def import_formulaic() -> Any:
+    try:
+        import formulaic
+    except ImportError as error:
+        raise ImportError("Formulas need formulaic: pip install formulaic") from error
+    return formulaic
+
+
+def _unquoted(text: str) -> str:
+    """Blank out what is in quotes, keeping the length, so that marks in it are not seen."""
+    return _QUOTED.sub(lambda m: m[0][0] + "_" * (len(m[0]) - 2) + m[0][-1], text)
+
+
+def _masked(text: str, groups: bool = True) -> str:
+    """Blank out the inside of quotes, calls, braces and, with ``groups``, other parentheses."""
+    characters = list(_unquoted(text))
+    opened: list[tuple[int, bool]] = []
+    for k, character in enumerate(characters):
+        if character in "({":
+            call = k > 0 and (characters[k - 1].isalnum() or characters[k - 1] in "_)")
+            opened.append((k, groups or call or character == "{"))
+            if len(opened) > MAX_DEPTH:
+                raise ValueError(
+                    f"The formula {excerpt(text)} is nested too deeply. The limit is {MAX_DEPTH} "
+                    "levels: compute the inner part as a column."
+                )
+        elif character in ")}" and opened:
+            start, hidden = opened.pop()
+            if hidden:
+                characters[start + 1 : k] = "_" * (k - start - 1)
+    return "".join(characters)
+
+
+def split(formula: str) -> dict[str, str]:
+    """Return the text of the outcome, the controls, the endogenous terms and the instruments."""
+    # A caret before a number is a power in every formula language, but not in Python.
+    for caret in reversed(list(re.finditer(r"\^(?=\s*\(?\s*-?\.?\d)", _unquoted(formula)))):
+        formula = f"{formula[: caret.start()]}**{formula[caret.end() :]}"
+    arithmetic_hidden = _masked(formula, groups=False)
+    if "|" in arithmetic_hidden:
+        raise ValueError(
+            f"Cannot read the '|' in {excerpt(formula)}. Instruments go in brackets, "
+            "'y ~ w + [x ~ z]', and fixed effects in absorb=."
+        )
+    if re.search(r"=|\([^)]*~", arithmetic_hidden):
+        raise ValueError(
+            f"Cannot read the formula {excerpt(formula)}. Where Stata has (x = z), write square "
+            "brackets and a tilde: 'y ~ w + [x ~ z]'. A comparison goes inside I(...)."
+        )
+    found = _PARTS.fullmatch(_masked(formula))
+    if found is None:
+        raise ValueError(
+            f"Cannot read the formula {excerpt(formula)}. {SHAPE} There is at most one bracket."
+        )
+    parts = {name: formula[slice(*found.span(name))].strip() for name in found.groupdict()}
+    parts["controls"] = f"{parts.pop('before') or '1'} {parts.pop('after')}"
+    if re.search(r"[-*/]", _masked(parts["outcome"], groups=False)):
+        parts["outcome"] = f"I({parts['outcome']})"  # on the left, these can only be arithmetic
+    return parts
+
+
+def has_dot(text: str) -> bool:
+    return bool(_DOT.search(_masked(text, groups=False)))
+
+
+def with_dot_as(text: str, columns: list[str]) -> str:
+    """Write out the dot, which stands for these columns."""
+    if not columns:
+        raise ValueError("The '.' in the formula stands for the other columns, and X has none.")
+    listed = f"({' + '.join(f'`{name}`' for name in columns)})"
+    for dot in reversed(list(_DOT.finditer(_masked(text, groups=False)))):
+        text = text[: dot.start()] + listed + text[dot.end() :]
+    return text
+
+
+def _with_powers(text: str) -> str:
+    """Make x**2 a square. Between terms it means crossing, and x crossed with itself is x."""
+    masked = _masked(text, groups=False)
+    power = rf"({_NAME}(?:\(_*\))?|\{{_*\}}|\([^()]*\))\s*\*\*\s*(?:-?{_NUMBER}|\([-\d\s./]*\))"
+    for found in reversed(list(re.finditer(power, masked))):
+        variables = re.findall(
+            rf"{_NAME}(?:\(_*\))?|\{{_*\}}", re.sub(r"(?<![\w.])" + _NUMBER, "", found[1])
+        )
+        if len(variables) == 1 and not variables[0].startswith("C("):
+            inner = text[slice(*found.span())].replace("{", "(").replace("}", ")")
+            text = f"{text[: found.start()]}I({inner}){text[found.end() :]}"
+    return text
+
+
+def _most_terms(text: str) -> float:
+    """Return a bound on the number of terms, since a*b*c*... expands to exponentially many."""
+    counts = re.sub(rf"{_NAME}(?:\(_*\))?|\{{_*\}}|%in%", " 1 ", _masked(text, groups=False))
+
+    def crossed(piece: str) -> float:
+        base, *powers = (float(number) for number in re.findall(r"\d+", piece) or ["1"])
+        return base ** min(math.prod(powers), 20) if "@" in piece else base
+
+    def flat(inner: str) -> str:
+        total = 0.0
+        for summand in re.split(r"[-+/]", inner.replace("**", "@")):
+            factors = [
+                math.prod(
+                    crossed(piece) if "@" in piece else _count(piece) for piece in part.split(":")
+                )
+                for part in summand.split("*")
+            ]
+            total += math.prod(min(count, 1e6) + 1 for count in factors[:40]) - 1
+        return f" {min(total, 1e6):.0f} "
+
+    while (reduced := re.sub(r"\(([^()]*)\)", lambda m: flat(m[1]), counts)) != counts:
+        counts = reduced
+    return float(flat(counts))
+
+
+def _count(piece: str) -> float:
+    numbers = re.findall(r"(?<= )\d+(?= )", piece)
+    return min(float(numbers[0]), 1e6) if numbers else 1.0
+
+
+def terms_of(text: str, formula: str, intercept: bool = False) -> list[Term]:
+    """Parse one part of a formula. Without ``intercept``, a constant is a term only if written."""
+    if not text:
+        return []
+    formulaic = import_formulaic()
+    text = _with_powers(text)
+    if _most_terms(text) > MAX_TERMS:
+        raise ValueError(
+            f"The formula {excerpt(formula)} may expand into more than the limit of "
+            f"{MAX_TERMS:,} terms. Give the columns their roles by the arguments instead."
+        )
+    # Stand-ins keep quoted names from formulaic, which mishandles keywords and look-alikes.
+    names: dict[str, str] = {}
+
+    def stand_in(found: re.Match[str]) -> str:
+        quoted = found[0].startswith("`")
+        return names.setdefault(found[0][1:-1], f"_quoted{len(names)}_") if quoted else found[0]
+
+    hidden = _QUOTED.sub(stand_in, text)
+    originals = {substitute: name for name, substitute in names.items()}
+
+    def restored(text: str, marks: str) -> str:
+        return re.sub(r"_quoted\d+_", lambda m: f"{marks}{originals.get(m[0], m[0])}{marks}", text)
+
+    try:
+        parsed = formulaic.Formula(hidden if intercept else f"0 + {hidden}")
+    except (formulaic.errors.FormulaicError, SyntaxError, RecursionError) as error:
+        if isinstance(error, formulaic.errors.FormulaicError):
+            reason = restored(str(error).splitlines()[0], "`")
+        else:
+            reason = "A term is not valid Python. Put backticks around a name such as `yield`."
+        raise ValueError(f"Cannot read the formula {excerpt(formula)}. {reason} {SHAPE}") from None
+    terms = []
+    for term in parsed:
+        kinds = [factor.eval_method.value for factor in term.factors]
+        factors = [
+            Factor(restored(factor.expr, "`" if kind == "python" else ""), kind)
+            for factor, kind in zip(term.factors, kinds, strict=True)
+        ]
+        terms.append(tuple(factors))
+    return terms

@@ -1,0 +1,246 @@
+"""Linear equations, solved from cross-products without forming the moment matrix."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from skgmm._numerics.equation import Equation
+from skgmm._numerics.first_stage import FirstStage
+from skgmm._numerics.instrumented import InstrumentedProblem
+from skgmm._numerics.layout import Grouping, Layout
+from skgmm._numerics.linalg import EPS, Array, block_diagonal
+from skgmm._numerics.problem import Diagnostics, Fitted, Problem, Projection, Stage
+
+from .absorb import FixedEffects
+from .design import Design
+from .sums import BlockSums, MomentSet, Product, instruments_on
+
+
+class LinearProblem(InstrumentedProblem):
+    """Instruments times ``outcome - regressors @ theta``, for each equation.
+
+    Parameters
+    ----------
+    sums : BlockSums, optional
+        Sums the moments by blocks. Without it, the problem holds all its rows in memory.
+    effects : FixedEffects, optional
+        Those that were swept out of the design.
+    """
+
+    linear = True
+
+    def __init__(
+        self,
+        design: Design,
+        equations: list[Equation],
+        names: list[str],
+        moment_names: list[str],
+        layout: Layout,
+        sums: BlockSums | None = None,
+        effects: FixedEffects | None = None,
+    ) -> None:
+        bases = [equation.basis for equation in equations]
+        super().__init__(names, moment_names, layout, block_diagonal(bases))
+        self.design = design
+        self.equations = equations
+        self.sums = sums
+        self.effects = effects
+        self.centred = np.array([equation.intercept for equation in equations])
+        self.moment_owners = np.repeat(np.arange(len(equations)), [len(basis) for basis in bases])
+        self.parameter_owners = np.argmax([e.regressors.any(axis=0) for e in equations], axis=0)
+        self._first_stages: list[tuple[Equation, Projection]] = []
+        self._fixed_products: MomentSet | None = None
+
+    def for_training(self) -> LinearProblem:
+        """Note that the equations were planned on these rows, and set up their first stages."""
+        self.known_identified = True
+        for equation in self.equations:
+            if equation.endogenous:
+                projection = self.project(equation, equation.endogenous_columns, queued=True)
+                self._first_stages.append((equation, projection))
+        return self
+
+    def in_memory(self) -> LinearProblem:
+        arguments = (self.design, self.equations, self.names, self.moment_names, self.layout)
+        problem = LinearProblem(*arguments, None, self.effects)
+        problem.row_labels = self.row_labels
+        return problem.for_training() if self.known_identified else problem
+
+    def with_equations(self, equations: list[Equation], names: list[str]) -> LinearProblem:
+        """Return other moments of the same rows."""
+        labels = [f"g{k}" for k in range(sum(len(equation.basis) for equation in equations))]
+        return LinearProblem(
+            self.design, equations, names, labels, self.layout, self.sums, self.effects
+        )
+
+    def residual_problem(self, instruments: Array, residuals: Array) -> LinearProblem:
+        """Return the moments of these instruments with each column of ``residuals``."""
+        no_regressors = np.zeros((len(residuals), 0))
+        identity = np.eye(instruments.shape[1])
+        equations = [Equation(instruments, u, no_regressors, identity) for u in residuals.T]
+        return self.with_equations(equations, [])
+
+    def project(self, equation: Equation, columns: Array, queued: bool = False) -> Projection:
+        """Regress columns on all the instruments of an equation, which must be orthonormal."""
+        if equation.intercept:
+            columns = np.vstack([0 * columns[:1], columns[1:]])  # it would only take up the offsets
+        triangle = self.design.triangle
+        first = equation.n_exogenous
+        coefficients = (triangle @ equation.instruments).T @ (triangle @ columns)
+        residuals = columns - equation.instruments @ coefficients
+        problem = self.residual_problem(equation.instruments[:, first:], residuals)
+        if queued and self.sums is not None:
+            problem._fixed_products = [Product(equation.instruments, first, u) for u in residuals.T]
+            self.sums.queue(problem._fixed_products)
+        return Projection(coefficients[first:], residuals, triangle @ residuals, problem)
+
+    def regression(self) -> LinearRegression | None:
+        return LinearRegression(self, self.equations[0]) if len(self.equations) == 1 else None
+
+    # Row by row
+
+    @cached_property
+    def instruments(self) -> list[Array]:
+        return instruments_on(self.design.dense, [e.instruments for e in self.equations])
+
+    @cached_property
+    def _slopes(self) -> Array:
+        return np.array([-equation.regressors.T @ self.design.dense for equation in self.equations])
+
+    def residuals(self, theta: Array) -> Array:
+        return self._residual_coefficients(theta) @ self.design.dense
+
+    def residual_slopes(self, theta: Array, precise: bool = True) -> Array:
+        return self._slopes
+
+    # From the cross-products alone
+
+    def _residual_coefficients(self, theta: Array) -> Array:
+        return np.array([equation.residual(theta) for equation in self.equations])
+
+    @cached_property
+    def _compressed_instruments(self) -> list[Array]:
+        return [self.design.triangle @ equation.instruments for equation in self.equations]
+
+    @cached_property
+    def _compressed_regressors(self) -> Array:
+        return np.array([self.design.triangle @ e.regressors for e in self.equations])
+
+    def _compressed_residuals(self, theta: Array) -> Array:
+        return self._residual_coefficients(theta) @ self.design.triangle.T
+
+    def _average(self, theta: Array) -> Array:
+        pairs = zip(self._compressed_residuals(theta), self._compressed_instruments, strict=True)
+        return np.concatenate([u @ z for u, z in pairs])
+
+    @cached_property
+    def _constant_jacobian(self) -> Array:
+        pairs = zip(self._compressed_instruments, self._compressed_regressors, strict=True)
+        return -np.vstack([z.T @ x for z, x in pairs])
+
+    def jacobian(self, theta: Array, precise: bool = True) -> Array:
+        return self._constant_jacobian
+
+    def _sizes(self, theta: Array) -> tuple[Array, Array]:
+        residuals = np.linalg.norm(self._compressed_residuals(theta), axis=1)
+        return residuals, np.linalg.norm(self._compressed_regressors, axis=1)
+
+    def _instrument_products(self) -> Array:
+        stacked = np.hstack(self._compressed_instruments)
+        return stacked.T @ stacked
+
+    def _residual_products(self, theta: Array) -> tuple[Array, Array]:
+        residuals = self._compressed_residuals(theta)
+        return residuals @ residuals.T, residuals[:, 0]  # the first column is the constant
+
+    def exact_equations(self, theta: Array) -> Array:
+        sizes = np.linalg.norm(self._compressed_residuals(theta), axis=1)
+        terms = [np.abs(e.outcome) + np.abs(e.regressors @ theta) for e in self.equations]
+        return sizes <= 10 * EPS * (np.array(terms) @ self.design.sizes)
+
+    @property
+    def instrumented(self) -> Array:
+        endogenous = [j for equation in self.equations for j in equation.endogenous]
+        return np.isin(np.arange(len(self.names)), endogenous)
+
+    def stages(self, theta: Array, jacobian: Array) -> list[Stage]:
+        stages = []
+        residuals = self._compressed_residuals(theta)
+        for k, equation in enumerate(self.equations):
+            # Past its first row, the triangle holds the columns less their means.
+            variance = np.sum((self.design.triangle[1:] @ equation.outcome) ** 2)
+            slopes = -self._compressed_regressors[k]
+            block = jacobian[self.moment_owners == k]
+            first = equation.n_exogenous
+            excluded = equation.basis[first:, first:] if equation.endogenous else None
+            instruments = self._compressed_instruments[k]
+            stages.append(Stage(residuals[k], slopes, instruments, block, variance, excluded))
+        return stages
+
+    # By blocks
+
+    def _products(self, theta: Array) -> MomentSet:
+        return self._fixed_products or [
+            Product(equation.instruments, 0, equation.residual(theta))
+            for equation in self.equations
+        ]
+
+    def _centred_gram(self, theta: Array) -> Array:
+        if self.sums is None:
+            return super()._centred_gram(theta)
+        mean = self.mean(theta)
+        return self.sums.of(self._products(theta)) / self.n - np.outer(mean, mean)
+
+    def cluster_sums(self, theta: Array, grouping: Grouping) -> Array:
+        if self.sums is None:
+            return super().cluster_sums(theta, grouping)
+        return self.sums.of(self._products(theta), grouping)
+
+    def resampled(self, index: Array, layout: Layout) -> LinearProblem:
+        columns = [column[index] for column in self.design.columns]
+        # Effects that cut across the clusters have other values in each resample.
+        if self.effects is not None and layout.n_absorbed > layout.n_nested + 1:
+            swept = np.array(columns)
+            self.effects.take(index, layout.multipliers).sweep(swept)
+            columns = list(swept)
+        design = Design(columns, self.design.shifts, layout.multipliers)
+        return LinearProblem(design, self.equations, self.names, self.moment_names, layout)
+
+    def diagnostics(self, fit: Fitted) -> Diagnostics:
+        stages = []
+        for equation, (slopes, _, unexplained, problem) in self._first_stages:
+            q = len(equation.basis)
+            failure = ""
+            try:
+                variance = fit.omega_of(problem, q) / self.n
+            except ValueError as error:
+                variance = np.full((problem.q, problem.q), np.nan)
+                failure = str(error)
+            names = [self.names[j] for j in equation.endogenous]
+            df_resid = self.n - self.layout.n_absorbed - q
+            stages.append(FirstStage(names, slopes, unexplained, variance, df_resid, failure))
+        return Diagnostics(stages)
+
+
+@dataclass
+class LinearRegression:
+    """A problem of one linear equation, as a ``Regression``."""
+
+    problem: LinearProblem
+    equation: Equation
+
+    @property
+    def triangle(self) -> Array:
+        return self.problem.design.triangle
+
+    def with_equations(self, equations: list[Equation], names: list[str]) -> Problem:
+        return self.problem.with_equations(equations, names)
+
+    def residual_problem(self, instruments: Array, residuals: Array) -> Problem:
+        return self.problem.residual_problem(instruments, residuals)
+
+    def reduced_form(self, columns: Array) -> Projection:
+        return self.problem.project(self.equation, columns)

@@ -1,0 +1,102 @@
+"""The linear instrumental variables model."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+from skgmm._data.sample import Sample
+from skgmm._drivers.model import ModelDriver, require_y
+from skgmm._numerics.problem import Problem
+from skgmm._storage import stored
+from skgmm.moments._built_in import BuiltInModel
+
+from .driver import LinearDriver, roles_of
+from .formula import Formula
+from .partitioned import Partitions
+from .roles import Roles
+
+
+@stored
+class LinearIV(BuiltInModel):
+    """The moments E[z (y - x'beta)] = 0.
+
+    Columns are chosen by names, positions, a mask, a slice, or a callable such as
+    :func:`~sklearn.compose.make_column_selector`. With no roles given, every column is exogenous,
+    which is OLS. A y of several columns makes a system with shared regressors.
+
+    Parameters
+    ----------
+    endogenous : columns of X, optional
+    instruments : columns of X, optional
+        The excluded instruments. If Z is passed to ``fit``, they are chosen from Z (by default all
+        of it) and the rest of X is exogenous.
+    exogenous : columns of X or "rest", optional
+        The controls, which instrument themselves. Once they are given, other columns are ignored.
+        If they are not, and ``instruments`` come from X, a column without a role is an error.
+    formula : str, optional
+        In place of the three roles: ``"y ~ a + I(a**2) + C(b) + [x ~ z1 + z2]"``. Without a left
+        side, y comes from ``fit``. A formula is Python code: never take one from a stranger.
+    absorb : columns of X, optional
+        Factors whose fixed effects are swept out. ``predict`` adds the effects back, and warns
+        that it gives an unseen level the average; ``score`` sweeps the held-out rows afresh.
+    fit_intercept : bool, default=True
+
+    Examples
+    --------
+    >>> from skgmm import GMMEstimator
+    >>> from skgmm.datasets import load_mroz
+    >>> from skgmm.moments import LinearIV
+    >>> data = load_mroz().dropna()
+    >>> model = LinearIV(endogenous="educ", instruments=["motheduc", "fatheduc"], exogenous="exper")
+    >>> GMMEstimator(model).fit(data, data["lwage"]).params_.index.tolist()
+    ['intercept', 'educ', 'exper']
+    """
+
+    def __init__(
+        self,
+        *,
+        endogenous: Any = None,
+        instruments: Any = None,
+        exogenous: Any = None,
+        formula: str | None = None,
+        absorb: Any = None,
+        fit_intercept: bool = True,
+    ) -> None:
+        self.endogenous = endogenous
+        self.instruments = instruments
+        self.exogenous = exogenous
+        self.formula = formula
+        self.absorb = absorb
+        self.fit_intercept = fit_intercept
+
+    def _fast_driver(self) -> ModelDriver:
+        return LinearIVDriver(copy.copy(self))
+
+
+@stored
+class LinearIVDriver(LinearDriver):
+    """The equations of a ``LinearIV``: one per outcome, all with the same roles."""
+
+    def __init__(self, spec: LinearIV) -> None:
+        super().__init__(spec)
+        self.requires_y = spec.formula is None
+
+    def _roles(
+        self, sample: Sample, reserved: set[str]
+    ) -> tuple[list[tuple[Roles, Formula | None]], None]:
+        if self.requires_y:
+            require_y(sample, "A linear model")
+        return [roles_of(self.spec, sample, sample.columns("y"), reserved)], None
+
+    def bind_partitioned(self, header: Sample, arguments: dict[str, Any]) -> Problem:
+        if self.spec.formula is not None or self.spec.absorb is not None:
+            raise ValueError(
+                "On a Dask DataFrame, formula and absorb are not available. For those, call "
+                ".compute() first."
+            )
+        self._resolve(header)
+        design, layout = Partitions(header, arguments, self.columns).survey()
+        self.shifts = design.shifts
+        self._plan(design, design.rounding(), header)
+        return self._problem(design, layout).for_training()

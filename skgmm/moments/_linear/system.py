@@ -1,0 +1,126 @@
+"""Systems of linear equations."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+from skgmm._data.options import check_flag
+from skgmm._data.sample import Ref, Sample
+from skgmm._drivers.model import ModelDriver
+from skgmm._storage import stored
+from skgmm.moments._built_in import BuiltInModel
+
+from .driver import LinearDriver, roles_of
+from .formula import Formula
+from .roles import ONE, Roles
+from .single import LinearIV
+
+
+@stored
+class LinearSystem(BuiltInModel):
+    """Linear equations, each with its own regressors and instruments.
+
+    Parameters are named ``"equation:term"``, and ``constraints`` can tie them across equations.
+    Two-step GMM with ``pool_instruments=True`` and a
+    :class:`~skgmm.covariance.HomoskedasticCovariance` is 3SLS, or SUR if nothing is endogenous.
+    With any other covariance it is system GMM.
+
+    Parameters
+    ----------
+    equations : dict
+        From each equation's name to a formula, a :class:`LinearIV`, or a dict of its arguments.
+        The outcome is the formula's left side, or else the column of y of that name (of that
+        position, if y has no names). Only the columns that an equation lists are its regressors.
+    pool_instruments : bool, default=False
+        Let each equation use the exogenous columns, instruments and constant of all the equations.
+    absorb : columns of X, optional
+        As in :class:`LinearIV`, for all the equations.
+
+    Examples
+    --------
+    >>> from skgmm import GMMEstimator
+    >>> from skgmm.covariance import HomoskedasticCovariance
+    >>> from skgmm.datasets import load_capm
+    >>> from skgmm.moments import LinearSystem
+    >>> equations = {"rfood": {"exogenous": ["rmrf"]}, "rdur": {"exogenous": ["rmrf", "rf"]}}
+    >>> model = LinearSystem(equations, pool_instruments=True)
+    >>> data = load_capm()
+    >>> sur = GMMEstimator(model, covariance=HomoskedasticCovariance())
+    >>> sur.fit(data, data[["rfood", "rdur"]]).params_.index.tolist()
+    ['rfood:intercept', 'rfood:rmrf', 'rdur:intercept', 'rdur:rmrf', 'rdur:rf']
+    """
+
+    def __init__(
+        self, equations: Any = None, *, pool_instruments: bool = False, absorb: Any = None
+    ) -> None:
+        self.equations = equations
+        self.pool_instruments = pool_instruments
+        self.absorb = absorb
+
+    def _fast_driver(self) -> ModelDriver:
+        return LinearSystemDriver(copy.copy(self))
+
+
+@stored
+class LinearSystemDriver(LinearDriver):
+    """The equations of a ``LinearSystem``, each with its own roles."""
+
+    requires_y = False
+
+    def _roles(
+        self, sample: Sample, reserved: set[str]
+    ) -> tuple[list[tuple[Roles, Formula | None]], list[str]]:
+        equations = self.spec.equations
+        if not isinstance(equations, Mapping) or not equations:
+            raise ValueError(
+                f"equations must be a dict from names to equations; got {equations!r}."
+            )
+        found, labels, y = [], [str(name) for name in equations], sample.tables.get("y")
+        for k, (name, given) in enumerate(zip(labels, equations.values(), strict=True)):
+            spec = _as_linear_iv(name, given)
+            outcome = name
+            if y is not None and not y.named and len(y.names) == len(labels):
+                outcome = y.names[k]
+            roles, formula = roles_of(spec, sample, [Ref("y", outcome)], reserved, listed_only=True)
+            if roles.outcomes and (y is None or outcome not in y.names):
+                raise ValueError(
+                    f"The equation {name!r} has no outcome. Pass a y with a column of that name, "
+                    "or write the equation as a formula with a left side."
+                )
+            found.append((roles, formula))
+        return found, labels
+
+    def _share_instruments(self) -> None:
+        roles = self.roles
+        if any(len(own.outcomes) != 1 for own in roles):
+            raise ValueError("Each equation of a system must have exactly one outcome.")
+        if not check_flag("pool_instruments", self.spec.pool_instruments):
+            return
+        pool = {ref.name: ref for own in roles for ref in own.exogenous + own.instruments}
+        if any(own.intercept for own in roles):
+            pool = {ONE.name: ONE} | pool
+        endogenous = {ref.name for own in roles for ref in own.endogenous + own.outcomes}
+        if both := sorted(endogenous & set(pool)):
+            raise ValueError(
+                f"{both} are endogenous in one equation and exogenous in another, so the "
+                "instruments cannot be pooled. List them as endogenous wherever they appear."
+            )
+        for own in roles:
+            names = {ref.name for ref in own.exogenous + own.instruments}
+            own.borrowed = [ref for name, ref in pool.items() if name not in names]
+            if own.intercept:
+                own.borrowed = [ref for ref in own.borrowed if ref != ONE]
+
+
+def _as_linear_iv(name: str, given: Any) -> LinearIV:
+    if isinstance(given, str):
+        return LinearIV(formula=given)
+    spec = LinearIV().set_params(**given) if isinstance(given, Mapping) else given
+    if not isinstance(spec, LinearIV) or spec.absorb is not None:
+        raise ValueError(
+            f"The equation {name!r} must be a formula, a LinearIV or a dict of its arguments, "
+            f"without an absorb of its own; got {given!r}."
+        )
+    return spec

@@ -1,0 +1,198 @@
+"""A nonlinear residual times instruments."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from skgmm._data.options import check_choice
+from skgmm._data.sample import Sample
+from skgmm._drivers.model import ModelDriver, on_all_rows, require_y
+from skgmm._drivers.user_function import (
+    UserFunction,
+    arguments_of,
+    call_predict,
+    column_names,
+    in_order_of_fit,
+    named_start,
+)
+from skgmm._numerics.derivatives import Differences
+from skgmm._numerics.layout import Layout
+from skgmm._numerics.linalg import Array
+from skgmm._numerics.problem import Problem
+from skgmm._storage import stored
+
+from ._built_in import BuiltInModel
+from ._linear.design import Design, shifts_of
+from ._linear.plan import Planner, design_columns, orthonormal
+from ._linear.roles import ONE, assign
+from ._residuals import EXPONENTIAL, ExponentialResiduals, FunctionResiduals, Instruments
+
+
+@stored
+class NonlinearIV(BuiltInModel):
+    """The moments E[z u(theta)] = 0, for a nonlinear residual u.
+
+    Parameters
+    ----------
+    residual : str or callable, default="exponential_additive"
+        "exponential_additive" is y - exp(x'beta), and "exponential_multiplicative" is
+        y exp(-x'beta) - 1 (Mullahy 1997); neither needs ``theta0``. A function
+        ``residual(theta, X)``, or ``residual(theta, X, y)`` when y is passed, returns one residual
+        per row of X, or several as columns. Its parameters are those of ``theta0``.
+    endogenous, instruments, exogenous, fit_intercept
+        As in :class:`LinearIV`. The instruments are the constant, the exogenous columns and the
+        excluded instruments.
+    predict_function : callable, optional
+        ``predict_function(theta, X)`` makes ``predict`` available for a residual function.
+
+    Examples
+    --------
+    >>> from skgmm import GMMEstimator
+    >>> from skgmm.datasets import make_count_iv
+    >>> from skgmm.moments import NonlinearIV
+    >>> X, y = make_count_iv(5000, coef=0.3, random_state=0)
+    >>> model = NonlinearIV(
+    ...     "exponential_multiplicative", endogenous="x", instruments=["z0", "z1"], exogenous="w"
+    ... )
+    >>> print(f"{GMMEstimator(model).fit(X, y).params_['x']:.1f}")
+    0.3
+    """
+
+    def __init__(
+        self,
+        residual: Any = "exponential_additive",
+        *,
+        endogenous: Any = None,
+        instruments: Any = None,
+        exogenous: Any = None,
+        fit_intercept: bool = True,
+        predict_function: Any = None,
+    ) -> None:
+        self.residual = residual
+        self.endogenous = endogenous
+        self.instruments = instruments
+        self.exogenous = exogenous
+        self.fit_intercept = fit_intercept
+        self.predict_function = predict_function
+
+    def _fast_driver(self) -> ModelDriver:
+        return NonlinearDriver(copy.copy(self))
+
+
+@stored
+class NonlinearDriver(ModelDriver):
+    """Instruments as in a linear model, times an exponential residual or a function's.
+
+    Attributes
+    ----------
+    columns, shifts
+        Those of the design that holds the instruments.
+    labels, weights, basis
+        The names of the instruments, what makes them orthonormal, and the way back.
+    terms : list of Ref
+        The regressors of an exponential mean.
+    order : dict
+        The columns of X and y in ``fit``.
+    """
+
+    def __init__(self, spec: NonlinearIV) -> None:
+        self.spec = spec
+        self.exponential = self.requires_y = not callable(spec.residual)
+        self.can_predict = self.exponential or spec.predict_function is not None
+
+    def bind(self, sample: Sample, theta0: Any, fit: bool) -> Problem:
+        spec = self.spec
+        if self.exponential:
+            check_choice("residual, unless a function,", spec.residual, EXPONENTIAL)
+            require_y(sample, "An exponential mean")
+            if len(sample.columns("y")) > 1:
+                raise ValueError("An exponential mean takes a y of one column.")
+        if fit:
+            roles = (spec.endogenous, spec.instruments, spec.exogenous, spec.fit_intercept)
+            self.roles = assign(
+                sample, sample.columns("y"), *roles, sample.reserved, regressors=self.exponential
+            )
+            self.columns = design_columns([self.roles])
+            self.order = column_names(sample)
+        if not self.exponential:
+            sample = in_order_of_fit(sample, self.order)
+        sample = sample.complete(self.columns)
+        layout = sample.layout()
+        columns = [sample.numbers(ref) for ref in self.columns] or [np.zeros(len(sample))]
+        if fit:
+            self.shifts = shifts_of(columns)
+        design = Design(columns, self.shifts, layout.multipliers)
+        if fit:
+            self._plan(Planner(design, self.columns, design.rounding(), sample.warnings))
+        instruments = Instruments(self.labels, self.weights.T @ design.dense, self.basis)
+        if self.exponential:
+            problem = self._exponential_problem(sample, instruments, layout, fit)
+        else:
+            problem = self._function_problem(sample, instruments, layout, theta0, fit)
+        problem.row_labels = sample.X.row_labels()
+        return problem
+
+    def _function_problem(
+        self, sample: Sample, instruments: Instruments, layout: Layout, theta0: Any, fit: bool
+    ) -> Problem:
+        names, start = named_start(theta0)
+        function = UserFunction(self.spec.residual, arguments_of(sample), "residual function")
+        first = function(start)
+        n_rows, count = first.shape
+        if n_rows != len(sample) or count >= max(n_rows, 2):
+            raise ValueError(
+                f"The residual function returned shape {first.shape} for {len(sample)} rows. "
+                "Return one residual per row, and beware of (n, 1) and (n,) broadcasting to (n, n)."
+            )
+        if fit:
+            function.refuse_if_random(start, first)
+        problem = FunctionResiduals(names, instruments, layout, count)
+        problem.differences = Differences(function, len(names))
+        problem.start = start
+        return problem
+
+    def _exponential_problem(
+        self, sample: Sample, instruments: Instruments, layout: Layout, fit: bool
+    ) -> Problem:
+        problem = ExponentialResiduals([ref.name for ref in self.terms], instruments, layout, 1)
+        problem.kind = self.spec.residual
+        problem.x = self._regressors(sample)
+        problem.y = sample.numbers(self.roles.outcomes[0]).astype(float)
+        problem.exogenous = np.array([ref not in self.roles.endogenous for ref in self.terms])
+        if fit and problem.y.mean() <= 0:
+            raise ValueError("An exponential mean is positive, but the mean of y is not.")
+        if fit and self.roles.intercept:
+            problem.start[0] = np.log(problem.y.mean())
+        return problem
+
+    def _plan(self, planner: Planner) -> None:
+        if self.exponential:
+            plan = planner.plan([self.roles], None)
+            self.labels = plan.moment_names
+            self.terms = [ref for _, ref in plan.terms]
+            self.weights = plan.equations[0].instruments
+            self.basis = plan.equations[0].basis
+            return
+        exogenous, excluded = planner.instruments(self.roles, "")
+        if not (instruments := exogenous + excluded):
+            raise ValueError("There are no instruments. Give instruments or exogenous columns.")
+        self.labels = [ref.name for ref in instruments]
+        self.weights, self.basis = orthonormal(planner.design, planner.positions(instruments))
+
+    def _regressors(self, sample: Sample) -> Array:
+        ones = np.ones(len(sample))
+        return np.array([ones if ref == ONE else sample.numbers(ref) for ref in self.terms], float)
+
+    def predict(self, theta: Array, sample: Sample) -> Array:
+        if not self.exponential:
+            sample = in_order_of_fit(sample, self.order)
+            return call_predict(self.spec.predict_function, theta, sample)
+
+        def means(sample: Sample) -> tuple[Array, Sample]:
+            kept = sample.complete(ref for ref in self.terms if ref != ONE)
+            return np.exp(theta @ self._regressors(kept)), kept
+
+        return on_all_rows(means, sample)

@@ -1,0 +1,114 @@
+"""The tests that go with a dynamic panel: Arellano and Bond's, and Sargan's."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from skgmm._numerics.linalg import Array, NotPositiveDefiniteError, pseudo_inverse
+from skgmm._numerics.problem import Diagnostics, Fitted, FixedRows
+from skgmm._numerics.results import HypothesisTest, chi2_test, unavailable
+
+from .grid import difference_matrix
+from .problem import PanelProblem
+
+
+class DiagnosedPanel(PanelProblem):
+    """The problem of the training data, which has tests to report."""
+
+    def diagnostics(self, fit: Fitted) -> Diagnostics:
+        counts = self.layout.totals(self.data.valid.sum(axis=2)).sum(axis=0)
+        forms = ("orthogonal deviations" if self.options.orthogonal else "differences", "levels")
+        used = " and ".join(f"{n:,.0f} in {form}" for n, form in zip(counts, forms, strict=False))
+        facts = {"Period": self._period(), "Equations": used, "Instruments": f"{self.q:,}"}
+        tests = [self._serial_correlation(k + 1, fit) for k in range(self.options.ar_order)]
+        notes = []
+        if len(tests) > 1 and tests[1].pvalue < 0.05:
+            notes.append(
+                "The AR(2) test rejects at 5%: the errors look serially correlated, which makes "
+                "the second lag an invalid instrument. Add lags of y, or start instrument_lags "
+                "later."
+            )
+        groups: dict[str, list[int]] = {}
+        for k, name in enumerate(self.moment_names):
+            for group in self.options.groups[name]:
+                groups.setdefault(group, []).append(k)
+        return Diagnostics(None, tests, facts, notes, self._sargan(fit), groups)
+
+    def _period(self) -> str:
+        present = self.data.present
+        begun = np.maximum.accumulate(present, axis=1)
+        unfinished = np.maximum.accumulate(present[:, ::-1], axis=1)[:, ::-1]
+        empty = np.count_nonzero(begun & unfinished & ~present)
+        return f"{self.layout.period or 1}, with {empty or 'no'} empty periods within entities"
+
+    def _sargan(self, fit: Fitted) -> HypothesisTest:
+        """Return the minimum of the one-step criterion, over the variance of the shocks there."""
+        name = "Sargan test"
+        df = self.q - fit.free.shape[1]
+        try:
+            whitener = self.first_whitener()
+        except NotPositiveDefiniteError as error:
+            return unavailable(name, df, str(error))
+        slope = whitener @ self.jacobian(fit.theta) @ fit.free
+        residual = whitener @ self.mean(fit.theta)
+        step = -pseudo_inverse(slope) @ residual
+        variance = self.shock_variance(fit.theta + fit.free @ step)
+        if not variance > 0:
+            return unavailable(name, df, "the fit is perfect")
+        return chi2_test(name, self.n * np.sum((residual + slope @ step) ** 2) / variance, df)
+
+    def _serial_correlation(self, order: int, fit: Fitted) -> HypothesisTest:
+        """Arellano and Bond's (1991) test on the differenced residuals e, with w their lag.
+
+        The statistic is mean(w'e) over its standard error. That mean moves with the estimate by
+        ``slope``, so its variance is Var(w'e) + 2 Cov(w'e, slope'theta) + slope' V slope.
+        """
+        name = f"Arellano-Bond AR({order})"
+        layout = self.layout
+        outcome, regressors = self.data.changes[0], self.data.changes[1:]
+        residuals = outcome - np.tensordot(fit.theta, regressors, 1)
+        earlier = np.zeros(residuals.shape)
+        earlier[:, order:] = residuals[:, :-order]
+        earlier *= residuals != 0
+        products = layout.weigh(np.sum(earlier * residuals, axis=1))
+        if not products.any():
+            return unavailable(name, 1, f"no entity has equations {order} periods apart")
+        slope = -np.sum(regressors * earlier, axis=2) @ layout.weighted_shares
+        combination = -slope @ fit.sensitivity
+        rows = np.column_stack([products, self.moments(fit.theta) @ combination])
+        joint = fit.omega_of(_Pair(rows, self, fit.theta, earlier, combination), len(fit.theta))
+        estimation = fit.cov.mapped(slope[None]).matrix[0, 0]
+        variance = (joint[0, 0] + 2 * joint[0, 1]) / self.n + estimation
+        if not variance > 0:
+            return unavailable(name, 1, "its estimated variance is not positive")
+        statistic = float(layout.average(products) / np.sqrt(variance))
+        pvalue = float(2 * special.ndtr(-abs(statistic)))
+        return HypothesisTest(name, statistic, 1, pvalue, "N(0, 1)")
+
+
+class _Pair(FixedRows):
+    """Each entity's w'e, and a combination of its moments."""
+
+    def __init__(
+        self, rows: Array, panel: PanelProblem, theta: Array, earlier: Array, combination: Array
+    ) -> None:
+        super().__init__(rows, panel.layout)
+        self.panel = panel
+        self.theta = theta
+        self.earlier = earlier
+        self.combination = combination
+
+    def homoskedastic(self, theta: Array, center: bool) -> Array:
+        """Both are sums of the same shocks, so their covariance is sigma^2 L'L for loadings L."""
+        panel, layout = self.panel, self.layout
+        n_entities, n_periods = self.earlier.shape
+        moments = panel.shock_loadings(self.combination).reshape(n_entities, -1)
+        own = np.zeros(moments.shape)
+        own[:, :n_periods] = self.earlier
+        if panel.options.h != 1:  # under which the differenced errors count as the shocks
+            differences = difference_matrix(n_entities, n_periods)
+            own[:, :n_periods] = (differences.T @ self.earlier.ravel()).reshape(n_entities, -1)
+        loadings = np.array([own, moments])
+        products = np.einsum("aet,bet,e->ab", loadings, loadings, layout.weighted_shares)
+        return panel.shock_variance(self.theta) * products

@@ -1,0 +1,287 @@
+"""From the arguments of a ``DynamicPanel`` and a long frame to its equations and instruments."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from skgmm._data.options import listing
+from skgmm._data.sample import Ref, Sample, refs
+from skgmm._drivers.model import ModelDriver, on_all_rows, refuse_z, require_y
+from skgmm._numerics.limits import check_allocation, check_square
+from skgmm._numerics.linalg import EPS, Array, independent, r_factor, unit_diagonal
+from skgmm._numerics.problem import Problem
+from skgmm._storage import stored
+
+from .diagnostics import DiagnosedPanel
+from .grid import Grid, Transformation, differenced, lagged
+from .instruments import (
+    Instrument,
+    lag_name,
+    sparse_triangle,
+    stack,
+    standard_instruments,
+)
+from .problem import FEWER, PanelData, PanelOptions
+from .terms import read_terms
+
+
+@stored
+class PanelDriver(ModelDriver):
+    """Builds the equations on a grid of entities by periods.
+
+    Attributes
+    ----------
+    terms : Terms
+    order : Order
+    n_periods : int
+    period_labels : dict
+        The name of each period that ``fit`` saw.
+    dummies : list of int
+        The periods that have a time effect.
+    names, kept_regressors, kept_instruments : list
+        The parameters, and the positions of the columns that are not redundant.
+    basis : ndarray, optional
+        Where the instruments are nearly collinear: the triangle that makes them orthonormal.
+    """
+
+    centers_by_default = False
+
+    def __init__(self, spec: Any) -> None:
+        self.spec = spec
+        self.requires_y = spec.outcome is None
+
+    @property
+    def outcomes(self) -> list[str]:
+        return [self.terms.outcome.name]
+
+    def _usable(self, sample: Sample, columns: list[Ref], optional: list[Ref]) -> Sample:
+        """Keep the rows that have a place on the grid. A missing value is only an empty cell."""
+        sample = sample.complete([], refs("X", self.order.columns))
+        holes = sample.holes(columns + optional, [])
+        if needed := {ref: mask for ref, mask in holes.items() if ref in columns}:
+            if sample.missing != "drop":
+                sample.without(needed)  # which refuses them
+            counts = ", ".join(f"{ref.name!r} ({mask.sum()})" for ref, mask in needed.items())
+            sample.notes.append(
+                f"There are missing values in {counts}. The equations that need them are left "
+                "out, and the other values of their rows still serve as lags and instruments."
+            )
+        return sample
+
+    def _grid(self, sample: Sample, fit: bool) -> Grid:
+        sample = self._usable(sample, [self.terms.outcome, *self.terms.columns], [])
+        if fit:
+            grid = Grid(sample, self.order)
+            self.n_periods = grid.shape[1]
+            self.period_labels = grid.labels()
+            sample.warnings.extend(self.order.doubts(sample.X))
+            return grid
+        periods = self.order.periods(sample.X)
+        known = (periods >= 0) & (periods < self.n_periods)
+        if not known.all():
+            message = "have periods that fit did not see, and the moments belong to periods."
+            if not sample.held_out or known.mean() < 0.5:
+                raise ValueError(f"These rows {message} Split a panel by entity, with GroupKFold.")
+            sample.warnings.append(f"{np.sum(~known)} rows {message} The score leaves them out.")
+            sample = sample.take(np.flatnonzero(known))
+        return Grid(sample, self.order, self.n_periods)
+
+    def _label(self, period: int) -> str:
+        return self.period_labels.get(period, f"period {period}")
+
+    def _levels(self, grid: Grid) -> dict[str, Array]:
+        """Return the regressors in levels, without the constant and the time effects."""
+        return {
+            lag_name(ref, lag): lagged(grid.wide(ref), lag) for ref, lag in self.terms.regressors
+        }
+
+    def _time_effects(self, grid: Grid) -> dict[str, Array]:
+        return {f"{self.order.time}[{self._label(t)}]": grid.dummy(t) for t in self.dummies}
+
+    def bind(self, sample: Sample, theta0: Any, fit: bool) -> Problem:
+        refuse_z(sample, "DynamicPanel")
+        if self.requires_y:
+            require_y(sample, "DynamicPanel")
+        if fit:
+            self.order, self.terms = read_terms(self.spec, sample)
+        terms = self.terms
+        grid = self._grid(sample, fit)
+        self._check_y(grid.sample)
+        self._check_size(grid)
+        outcome = grid.wide(terms.outcome)
+        regressors = self._levels(grid)
+        present = np.isfinite(outcome + sum(regressors.values()))
+        transform = Transformation(present, terms.orthogonal)
+        if not transform.valid.any():
+            raise ValueError(
+                "No entity has enough consecutive periods for these lags, with a period of "
+                f"{self.order.calendar.period if self.order.calendar else 1}. Use fewer lags, or "
+                "check the time column."
+            )
+        valid = np.stack([transform.valid, present] if terms.system else [transform.valid], axis=1)
+        constant = {"intercept": np.ones(grid.shape)} if terms.intercept else {}
+        if fit:
+            periods = np.flatnonzero(valid[:, -1].any(axis=0))[len(constant) :]
+            self.dummies = periods.tolist() if terms.time_effects else []
+        time_effects = self._time_effects(grid)
+        regressors = constant | regressors | time_effects
+        if not regressors:
+            raise ValueError("There are no regressors. Give lags or exogenous columns.")
+
+        def equations(values: Array) -> Array:
+            forms = [transform(values), values] if terms.system else [transform(values)]
+            return np.where(valid, np.stack(forms, axis=1), 0)
+
+        instruments = list(self._instruments(grid, transform, constant, time_effects))
+        x = np.array([equations(values) for values in regressors.values()])
+        z = stack(instruments, valid)
+        kept = np.asarray(valid.any(axis=(1, 2)))
+        if fit:
+            self._prune(x, z, list(regressors), instruments, sample)
+            self._report(kept, sample)
+        instruments = [instruments[k] for k in self.kept_instruments]
+        adjacent = np.isfinite(differenced(np.where(present, 0.0, np.nan)))
+        levels = [outcome, *(regressors[name] for name in self.names)]
+        data = PanelData(
+            equations(outcome),
+            x[self.kept_regressors],
+            z[:, self.kept_instruments].tocsr(),
+            valid,
+            present,
+            np.array([np.where(adjacent, differenced(values), 0) for values in levels]),
+        )
+        groups = {instrument.name: instrument.groups for instrument in instruments}
+        problem = DiagnosedPanel(
+            data if kept.all() else data.take(np.flatnonzero(kept)),
+            PanelOptions(terms.orthogonal, terms.h, terms.ar_order, groups, self._dynamic()),
+            self.names,
+            list(groups),
+            grid.per_entity(kept, valid[:, -1].sum(axis=1)),
+            self.basis,
+        )
+        problem.row_labels = pd.Index(grid.index[kept], name=self.order.entity)
+        return problem
+
+    def _dynamic(self) -> Array:
+        """Return the mask of the regressors that do not instrument themselves; or else of all."""
+        mask = np.isin(self.names, [lag_name(ref, lag) for ref, lag in self.terms.instrumented])
+        return mask if mask.any() else ~mask
+
+    def _check_y(self, sample: Sample) -> None:
+        if self.terms.outcome.source == "X" and "y" in sample.tables:
+            given = sample.numbers(sample.columns("y")[0])
+            if not np.array_equal(given, sample.numbers(self.terms.outcome), equal_nan=True):
+                raise ValueError("y differs from the outcome column. Give only one of them.")
+
+    def _check_size(self, grid: Grid) -> None:
+        terms = self.terms
+        n_entities, n_periods = grid.shape
+        count = sum(lags.count(n_periods) for lags in terms.lag_ranges)
+        check_square(count, "The number of moments", FEWER)
+        what = f"{count:,} moments of {n_entities:,} entities"
+        check_allocation(4.0 * count * n_entities, what, FEWER)
+        # Each lag, regressor and time effect fills a grid, and is copied on its way into Z or X.
+        grids = sum(len(lags.lags(n_periods)) for lags in terms.lag_ranges)
+        grids += 2 * (len(terms.regressors) + n_periods * terms.time_effects) * (1 + terms.system)
+        what = f"{grids:,} lags and regressors of {n_entities:,} entities by {n_periods:,} periods"
+        advice = "Shorten instrument_lags, or leave out the time effects."
+        check_allocation(2.0 * grids * n_entities * n_periods, what, advice)
+
+    def _instruments(
+        self,
+        grid: Grid,
+        transform: Transformation,
+        constant: dict[str, Array],
+        time_effects: dict[str, Array],
+    ) -> Iterator[Instrument]:
+        terms = self.terms
+        for lags in terms.lag_ranges:
+            yield from lags.instruments(grid.wide(lags.column), terms.system, self._label)
+        for ref, lag, equations in terms.standard:
+            values = lagged(grid.wide(ref), lag)
+            yield from standard_instruments(
+                lag_name(ref, lag), values, equations, transform, ref.name
+            )
+        for name, values in constant.items():
+            yield from standard_instruments(name, values, "levels", transform, "")
+        for name, values in time_effects.items():
+            equations = terms.time_equations
+            yield from standard_instruments(name, values, equations, transform, "time effects")
+
+    def _prune(
+        self,
+        x: Array,
+        z: sparse.csc_array,
+        names: list[str],
+        instruments: list[Instrument],
+        sample: Sample,
+    ) -> None:
+        """Choose the regressors and instruments that are not redundant."""
+        triangle = r_factor(x.reshape(len(x), -1).T)
+        self.kept_regressors = independent(triangle, 1e3 * EPS * np.linalg.norm(triangle, axis=0))
+        self.names = [names[j] for j in self.kept_regressors]
+        # An instrument that no equation has data for never existed, so its loss is no news.
+        present = np.flatnonzero(np.diff(z.indptr))
+        z = z[:, present]
+        found = list(range(len(present)))
+        self.basis = None
+        if not _well_conditioned((z.T @ z).toarray()):
+            triangle = sparse_triangle(z, x[0, 0].size) / np.sqrt(x.shape[1])
+            found = independent(triangle, 1e3 * EPS * np.linalg.norm(triangle, axis=0))
+            # A large offset makes lagged levels nearly collinear, but no less informative.
+            if not _well_conditioned(triangle[:, found].T @ triangle[:, found]):
+                self.basis = r_factor(triangle[:, found])
+        self.kept_instruments = present[found].tolist()
+        redundant = np.setdiff1d(present, self.kept_instruments)
+        for what, dropped in (
+            ("regressors", [name for name in names if name not in self.names]),
+            ("instruments", [instruments[k].name for k in redundant]),
+        ):
+            if dropped:
+                sample.warnings.append(
+                    f"Dropped the redundant {what} {listing(dropped)}: constant over time, or "
+                    "collinear with earlier ones."
+                )
+
+    def _report(self, kept: Array, sample: Sample) -> None:
+        if not kept.all():
+            sample.notes.append(
+                f"{np.count_nonzero(~kept)} entities have too few periods to contribute."
+            )
+        if len(self.kept_instruments) > kept.sum():
+            sample.warnings.append(
+                f"The {len(self.kept_instruments)} moments outnumber the {kept.sum()} entities, "
+                f"which biases the estimates and takes the power from the J test. {FEWER}"
+            )
+
+    def predict(self, theta: Array, sample: Sample) -> Array:
+        if self.terms.outcome.source != "X":
+            raise ValueError(
+                "A dynamic panel predicts from the past of y, and predict sees X alone. Keep y "
+                "as a column of X, and name it with DynamicPanel(outcome=...)."
+            )
+        return on_all_rows(lambda rows: self._forecast(theta, rows), sample)
+
+    def _forecast(self, theta: Array, sample: Sample) -> tuple[Array, Sample]:
+        outcome = self.terms.outcome
+        columns = [ref for ref, _ in self.terms.regressors if ref != outcome]
+        grid = Grid(self._usable(sample, columns, [outcome]), self.order, self.n_periods)
+        levels = self._levels(grid) | self._time_effects(grid)
+        prediction = lagged(grid.wide(outcome), 1)
+        for name, value in zip(self.names, theta, strict=True):
+            if name != "intercept":
+                prediction += value * differenced(levels[name])
+        if self.dummies:
+            periods = np.arange(grid.shape[1]) + grid.first
+            prediction[:, ~np.isin(periods, self.dummies)] = np.nan
+        return grid.long(prediction), grid.sample
+
+
+def _well_conditioned(gram: Array) -> bool:
+    values = np.linalg.eigvalsh(unit_diagonal(gram)[0])
+    return bool(not len(values) or values[0] > 1e-8 * values[-1])

@@ -1,0 +1,243 @@
+"""The moments of a dynamic panel: one row per entity."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from skgmm._numerics.layout import Layout
+from skgmm._numerics.linalg import Array, invert_upper, pivoted_whitener
+from skgmm._numerics.problem import Problem
+
+from .grid import Transformation
+from .instruments import TRANSFORMED, sparse_triangle
+
+FEWER = "Shorten instrument_lags, or pass collapse=True."
+
+
+@dataclass(frozen=True)
+class PanelData:
+    """The arrays of a dynamic panel, with k = 2 equations in system GMM and otherwise 1.
+
+    Attributes
+    ----------
+    y : ndarray of shape (entities, k, periods)
+        The transformed outcome and, if k is 2, its levels. Zero where ``valid`` is False.
+    x : ndarray of shape (p, entities, k, periods)
+    z : sparse array of shape (entities * k * periods, q)
+    valid : ndarray of shape (entities, k, periods)
+    present : ndarray of shape (entities, periods)
+        Where the equation in levels has all its values.
+    changes : ndarray of shape (1 + p, entities, periods)
+        The first differences of y and x, zero where they are missing.
+    """
+
+    y: Array
+    x: Array
+    z: sparse.csr_array
+    valid: Array
+    present: Array
+    changes: Array
+
+    def take(self, entities: Array) -> PanelData:
+        size = self.y[0].size
+        rows = (entities[:, None] * size + np.arange(size)).ravel()
+        return PanelData(
+            self.y[entities],
+            self.x[:, entities],
+            self.z[rows],
+            self.valid[entities],
+            self.present[entities],
+            self.changes[:, entities],
+        )
+
+
+@dataclass(frozen=True)
+class PanelOptions:
+    """What a problem needs of the model's arguments, and of its instruments and regressors.
+
+    Attributes
+    ----------
+    groups : dict
+        From the name of each moment to the groups that it is tested with.
+    dynamic : ndarray of bool
+        The parameters that the lags are there to identify.
+    """
+
+    orthogonal: bool
+    h: int | None
+    ar_order: int
+    groups: dict[str, tuple[str, ...]]
+    dynamic: Array
+
+
+class PanelProblem(Problem):
+    """Each entity's sum over its equations of instruments times residuals.
+
+    With a ``basis``, the working instruments are ``z @ inverse(basis)``. That is applied to the
+    sums, so that z stays sparse.
+    """
+
+    linear = True
+    fewer_moments = FEWER
+
+    def __init__(
+        self,
+        data: PanelData,
+        options: PanelOptions,
+        names: list[str],
+        moment_names: list[str],
+        layout: Layout,
+        basis: Array | None = None,
+    ) -> None:
+        super().__init__(names, moment_names, layout, basis)
+        self.data = data
+        self.options = options
+        self._to_working = None if basis is None else invert_upper(basis)
+
+    def _working(self, sums: Array) -> Array:
+        return sums if self._to_working is None else sums @ self._to_working
+
+    def _raw(self, vector: Array) -> Array:
+        """Return the coefficients on z of a combination of the working instruments."""
+        return vector if self._to_working is None else self._to_working @ vector
+
+    @cached_property
+    def _summing(self) -> sparse.csr_array:
+        """The matrix that takes all the residuals to all the moments, flattened."""
+        y = self.data.y
+        z = self.data.z.tocoo()
+        entities = z.row.astype(np.int64) // y[0].size
+        entries = (z.data, (entities * self.q + z.col, z.row))
+        return sparse.csr_array(entries, shape=(len(y) * self.q, y.size))
+
+    def _times_instruments(self, values: Array) -> Array:
+        sums = (self._summing @ values.ravel()).reshape(-1, self.q)
+        return self.layout.weigh(self._working(sums))
+
+    def residuals(self, theta: Array) -> Array:
+        return self.data.y - np.tensordot(theta, self.data.x, 1)
+
+    def rows(self, theta: Array) -> Array:
+        return self._times_instruments(self.residuals(theta))
+
+    def derivatives(self, theta: Array) -> Iterator[Array]:
+        return (-self._times_instruments(column) for column in self.data.x)
+
+    def weighted_jacobians(self, theta: Array, weights: Array, precise: bool = True) -> Array:
+        x = self.data.x
+        weighted = ((x * self.layout.weigh(w)[:, None, None]).reshape(len(x), -1) for w in weights)
+        return np.array([-self._working(columns @ self.data.z).T for columns in weighted])
+
+    @cached_property
+    def _constant_jacobian(self) -> Array:
+        return self._jacobian(self.start, True)
+
+    def jacobian(self, theta: Array, precise: bool = True) -> Array:
+        return self._constant_jacobian
+
+    def scales(self, theta: Array) -> Array:
+        sizes = np.linalg.norm(self.data.x.reshape(len(theta), -1), axis=1)
+        return (np.linalg.norm(self.residuals(theta)) or 1.0) / sizes
+
+    def exact_equations(self, theta: Array) -> Array:
+        size = np.linalg.norm(self.residuals(theta))
+        return np.array([size <= 1e-13 * np.linalg.norm(self.data.y)])
+
+    def resampled(self, index: Array, layout: Layout) -> PanelProblem:
+        basis = None if self._to_working is None else self.basis
+        data = self.data.take(index)
+        return PanelProblem(data, self.options, self.names, self.moment_names, layout, basis)
+
+    def keeping(self, keep: Sequence[int]) -> PanelProblem:
+        data = replace(self.data, z=self.data.z[:, keep])
+        names = [self.moment_names[k] for k in keep]
+        basis = np.linalg.qr(self.basis[:, keep]).R
+        problem = type(self)(data, self.options, self.names, names, self.layout, basis)
+        problem.row_labels = self.row_labels
+        return problem
+
+    def generalized_whitener(self, omega: Array) -> Array:
+        return pivoted_whitener(omega)
+
+    def focus(self) -> Array:
+        """Return the dynamic coefficients, in standard deviations of the differences."""
+        sizes = np.linalg.norm(self.data.changes.reshape(len(self.names) + 1, -1), axis=1)
+        sizes[sizes == 0] = 1
+        return np.diag(sizes[1:] / sizes[0])[self.options.dynamic]
+
+    # White noise shocks, which give the first-step weight
+
+    @property
+    def system(self) -> bool:
+        return self.data.y.shape[1] > 1
+
+    @cached_property
+    def mixing(self) -> sparse.csr_array:
+        """The matrix M that takes independent shocks to the errors of the equations: H = MM'."""
+        n_entities, count, n_periods = self.data.y.shape
+        if self.options.h == 1:
+            return sparse.eye_array(self.data.y.size, format="csr")
+        transform = Transformation(self.data.present, self.options.orthogonal).matrix()
+        if not self.system:
+            return transform
+        levels = sparse.eye_array(n_entities * n_periods)
+        # Under h(2), the two equations are taken to have shocks of their own.
+        blocks = (
+            [[transform, None], [None, levels]] if self.options.h == 2 else [[transform], [levels]]
+        )
+        stacked = sparse.block_array(blocks, format="csr")
+
+        def by_entity(sets: int) -> Array:
+            return (
+                np.arange(sets * levels.shape[0])
+                .reshape(sets, n_entities, -1)
+                .swapaxes(0, 1)
+                .ravel()
+            )
+
+        return stacked[by_entity(count)][:, by_entity(len(blocks[0]))]
+
+    @cached_property
+    def _first_covariance(self) -> Array:
+        loadings = self.mixing.T @ self.data.z
+        n_shocks = loadings.shape[0] // len(self.data.y)
+        shares = np.repeat(self.layout.weighted_shares, n_shocks)
+        loadings = sparse.diags_array(np.sqrt(shares)) @ loadings
+        if self._to_working is None:
+            return (loadings.T @ loadings).toarray()
+        # Cross-products would lose the digits that the basis is there to save.
+        triangle = self._working(sparse_triangle(loadings, n_shocks))
+        return triangle.T @ triangle
+
+    def first_covariance(self) -> Array:
+        """Return the mean of Z'HZ, where H is the covariance that white noise would give."""
+        return self._first_covariance
+
+    def shock_loadings(self, vector: Array) -> Array:
+        """Return M'Z vector: how a combination of the moments loads on each shock."""
+        return self.mixing.T @ (self.data.z @ self._raw(vector))
+
+    def first_covariance_rows(self, vector: Array) -> Array:
+        return self._times_instruments(self.mixing @ self.shock_loadings(vector))
+
+    def shock_variance(self, theta: Array) -> float:
+        """Return the variance of the shocks, from the transformed residuals, as xtabond2 does."""
+        shares = self.layout.weighted_shares
+        squares = shares @ np.sum(self.residuals(theta)[:, TRANSFORMED] ** 2, axis=1)
+        # A difference has twice the variance of a shock, unless H says otherwise.
+        diagonal = 1 if self.options.orthogonal or self.options.h == 1 else 2
+        return float(squares / (diagonal * shares @ self.data.valid[:, -1].sum(axis=1)))
+
+    def homoskedastic(self, theta: Array, center: bool) -> Array:
+        if self.system and self.options.h is None:
+            raise ValueError(
+                "In system GMM the errors in levels hold the fixed effects, so they are never "
+                "homoskedastic and uncorrelated. Use the default covariance; or, to assume it as "
+                "Stata does without robust, state the first-step weight with h=."
+            )
+        return self.shock_variance(theta) * self.first_covariance()
