@@ -173,11 +173,12 @@ def terms_of(text: str, formula: str, intercept: bool = False) -> list[Term]:
             f"The formula {excerpt(formula)} may expand into more than the limit of "
             f"{MAX_TERMS:,} terms. Give the columns their roles by the arguments instead."
         )
-    # Stand-ins keep quoted names from formulaic, which mishandles keywords and look-alikes.
+    # Stand-ins keep quoted names in code from formulaic, which trips on keywords there.
     names: dict[str, str] = {}
+    outside_code = _masked(text, groups=False)
 
     def stand_in(found: re.Match[str]) -> str:
-        quoted = found[0].startswith("`")
+        quoted = found[0].startswith("`") and outside_code[found.start()] != "`"
         return names.setdefault(found[0][1:-1], f"_quoted{len(names)}_") if quoted else found[0]
 
     hidden = _QUOTED.sub(stand_in, text)

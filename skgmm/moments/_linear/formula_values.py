@@ -167,7 +167,7 @@ def encode(
     spec = formulaic.ModelSpec(formulaic.Formula(parsed, _ordering="none"), na_action="ignore")
     try:
         matrix = spec.get_model_matrix(pd.DataFrame(index=range(n_rows)), context=context)
-    except (formulaic.errors.FormulaicError, TypeError) as error:
+    except (formulaic.errors.FormulaicError, TypeError, ValueError) as error:
         listed = " + ".join(map(label, terms))
         raise ValueError(f"Cannot make the columns of {listed!r}: {error}") from error
     return [

@@ -54,6 +54,9 @@ class DiagnosedPanel(PanelProblem):
         residual = whitener @ self.mean(fit.theta)
         step = -pseudo_inverse(slope) @ residual
         variance = self.shock_variance(fit.theta + fit.free @ step)
+        # In system GMM, xtabond2 divides by the number of equations in levels.
+        counts = self.layout.weighted_shares @ self.data.valid.sum(axis=2)
+        variance *= counts[0] / counts[-1]
         if not variance > 0:
             return unavailable(name, df, "the fit is perfect")
         return chi2_test(name, self.n * np.sum((residual + slope @ step) ** 2) / variance, df)

@@ -182,7 +182,9 @@ class PanelProblem(Problem):
         n_entities, count, n_periods = self.data.y.shape
         if self.options.h == 1:
             return sparse.eye_array(self.data.y.size, format="csr")
-        transform = Transformation(self.data.present, self.options.orthogonal).matrix()
+        # Between deviations and levels, xtabond2 takes the covariance of a balanced panel.
+        present = self.data.present | self.system
+        transform = Transformation(present, self.options.orthogonal).matrix()
         if not self.system:
             return transform
         levels = sparse.eye_array(n_entities * n_periods)
@@ -226,12 +228,12 @@ class PanelProblem(Problem):
         return self._times_instruments(self.mixing @ self.shock_loadings(vector))
 
     def shock_variance(self, theta: Array) -> float:
-        """Return the variance of the shocks, from the transformed residuals, as xtabond2 does."""
+        """Return the variance of the shocks, from the transformed residuals."""
         shares = self.layout.weighted_shares
         squares = shares @ np.sum(self.residuals(theta)[:, TRANSFORMED] ** 2, axis=1)
         # A difference has twice the variance of a shock, unless H says otherwise.
         diagonal = 1 if self.options.orthogonal or self.options.h == 1 else 2
-        return float(squares / (diagonal * shares @ self.data.valid[:, -1].sum(axis=1)))
+        return float(squares / (diagonal * shares @ self.data.valid[:, TRANSFORMED].sum(axis=1)))
 
     def homoskedastic(self, theta: Array, center: bool) -> Array:
         if self.system and self.options.h is None:
