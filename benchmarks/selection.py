@@ -55,6 +55,6 @@ def judged(results: list[dict[str, Any]]) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    seeds = range(replications(200))
+    seeds = range(replications(100))
     rows = {name: judged(replicate(partial(run, name), seeds, name)) for name in DESIGNS}
     publish("selection", pd.DataFrame(rows).T.round(2).reset_index(names="design"))

@@ -166,6 +166,11 @@ def _checked_covariance(
         rank = len(task.whitener(theta))
     except NotPositiveDefiniteError as error:
         return cov, _doubt_errors(task, result, error, warnings)
+    if collapsed := _collapsed(task, result, 1e-6):
+        warnings.append(
+            f"The standard errors of {collapsed} are far too small: the residuals cancel within "
+            "the few clusters or periods that identify them, as for a dummy of a single one."
+        )
     if rank < problem.q:
         note = (
             f"The covariance of the {problem.q} moments has rank {rank}, so the efficient weight "
@@ -178,21 +183,27 @@ def _checked_covariance(
     return cov, []
 
 
+def _collapsed(task: Task, result: Result, ratio: float) -> str:
+    """List the parameters whose errors are under this share of those for independent rows."""
+    problem = task.problem
+    iid = problem.gram(result.solution.theta, center=True)
+    plain = Sandwich(result.sensitivity / np.sqrt(problem.n), iid).std_errors
+    names = np.array(problem.names)[result.cov.std_errors < ratio * plain]
+    return listing(names.tolist()) if len(names) else ""
+
+
 def _doubt_errors(
     task: Task, result: Result, error: NotPositiveDefiniteError, warnings: list[str]
 ) -> list[str]:
     """Judge standard errors that come from a covariance without an inverse."""
-    problem = task.problem
-    names = np.array(problem.names)
+    names = np.array(task.problem.names)
     errors = result.cov.std_errors
-    iid = problem.gram(result.solution.theta, center=True)
-    plain = Sandwich(result.sensitivity / np.sqrt(problem.n), iid).std_errors
     if (negative := np.isnan(errors)).any():
         which = listing(names[negative].tolist())
         warnings.append(f"The standard errors of {which} are unavailable. {error}")
-    elif (collapsed := errors < plain / 2).any():
+    elif collapsed := _collapsed(task, result, 0.5):
         warnings.append(
-            f"The standard errors of {listing(names[collapsed].tolist())} are likely far too "
+            f"The standard errors of {collapsed} are likely far too "
             f"small: they are under half of those for independent rows. {error}"
         )
     elif error.indefinite:

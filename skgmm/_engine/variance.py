@@ -49,11 +49,22 @@ def windmeijer(task: Task, first: Solution, second: Solution) -> Sandwich:
     whitener = second.whitener
     tilt = whitener.T @ whitener @ problem.mean(second.theta)
     # How the first estimate moves the whitened moments that the second step sees.
-    response = whitener @ omega_slope(task.held(first.theta).omega, problem, first.theta, tilt)
+    axes = error_axes(task, second.theta, whitener @ problem.jacobian(second.theta), problem.n)
+    response = whitener @ _weight_response(task.held(first.theta), first.theta, tilt, axes)
     plain = efficient(task, second.theta, whitener)
     cross = response @ plain.bread * np.sqrt(problem.n)
     carried = problem.n * sandwich(task, first.theta, first.whitener).mapped(response).matrix
     return Sandwich(plain.bread, plain.meat + cross + cross.T + carried)
+
+
+def _weight_response(task: Task, theta: Array, tilt: Array, axes: Array) -> Array:
+    """Return the derivative of ``omega(theta) @ tilt``, good for moves along the error axes."""
+    if not task.problem.linear:
+        return omega_slope(task.omega, task.problem, theta, tilt)
+    # Omega is quadratic in theta, so long steps are exact. Steps in one parameter at a time would
+    # lose the digits that matter where a regressor's offset ties it to the constant.
+    along = differentiate(lambda point: task.omega(point) @ tilt, theta, CURVATURE_STEP * axes)
+    return along @ pseudo_inverse(axes) / CURVATURE_STEP
 
 
 def require_row_terms(task: Task) -> None:
@@ -97,7 +108,7 @@ def misspecified(task: Task, steps: list[Solution], own_weight: bool, iterated: 
         rows = problem.moments(theta).copy()
         if k or iterated:
             rows -= _covariance_rows(task, earlier, tilt)
-            response = omega_slope(task.omega, problem, earlier, tilt)
+            response = _weight_response(task, earlier, tilt, axes)
             if iterated:  # the earlier estimate is this one
                 hessian -= jacobian.T @ weight @ response @ axes
             else:

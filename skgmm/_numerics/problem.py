@@ -16,7 +16,7 @@ from .derivatives import Differences
 from .equation import Equation
 from .first_stage import FirstStage
 from .layout import Grouping, Layout
-from .linalg import Array, Sandwich, whitener_of, without_constants
+from .linalg import Array, NotPositiveDefiniteError, Sandwich, whitener_of, without_constants
 from .results import HypothesisTest
 
 NO_PARAMETERS = np.zeros(0)
@@ -175,7 +175,14 @@ class Problem(ABC):
     def first_whitener(self) -> Array:
         """Return the whitener of the model's first-step weight, or of the user's identity."""
         covariance = self.first_covariance()
-        return self.basis.T if covariance is None else whitener_of(covariance)
+        if covariance is None:
+            return self.basis.T
+        try:
+            return whitener_of(covariance)
+        except NotPositiveDefiniteError:
+            if (partial := self.generalized_whitener(covariance)) is None:
+                raise
+            return partial
 
     def keeping(self, keep: Sequence[int]) -> Problem | None:
         """Return a problem of its own kind with only these moments, if it can be one."""

@@ -76,9 +76,55 @@ def test_the_spread_is_near_the_asymptotic_one(estimator, data, method):
 
 
 @pytest.mark.parametrize("weight_type", ["sampling", "frequency"])
-def test_weights(weight_type):
-    fit = IVRegressor(**SIMULATED, weight_type=weight_type).fit(X, Y, sample_weight=X["w"])
-    assert_allclose(run(fit, X, Y, sample_weight=X["w"]).std_errors, fit.std_errors_, rtol=0.2)
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        IVRegressor(**SIMULATED),
+        GMMEstimator(iv_moments, [0, 0]),
+        GMMEstimator(NonlinearIV(lambda t, X, y: y - t[0] - t[1] * X["x"], **SIMULATED), [0, 0]),
+    ],
+)
+def test_weights(estimator, weight_type):
+    """The rows of little weight are very noisy, so a bootstrap without the weights is far off."""
+    weights = np.where(X["w"] == 1, 1, 30)
+    y = Y + 10 * np.sin(X.index**2) * (weights == 1)
+    fit = estimator.set_params(weight_type=weight_type).fit(X, y, sample_weight=weights)
+    found = run(fit, X, y, sample_weight=weights, n_resamples=100)
+    assert_allclose(found.std_errors, fit.std_errors_, rtol=0.25)
+    assert (np.abs(found.replicates.mean() - fit.params_) < 0.5 * fit.std_errors_).all()
+
+
+@pytest.mark.parametrize("level", [0.5, 0.9])
+def test_the_intervals_are_the_order_statistics_of_the_replicates(level):
+    fit = IVRegressor(**SIMULATED).fit(X, Y)
+    found = run(fit, X, Y, n_resamples=199)
+    ordered = np.sort(found.replicates, axis=0)
+    tail = round(100 * (1 - level))
+    assert_allclose(found.conf_int(level, "percentile").T, ordered[[tail - 1, -tail]])
+    half = np.sort(found.t_statistics.abs(), axis=0)[round(200 * level) - 1] * fit.std_errors_
+    assert_allclose(found.conf_int(level).T, [fit.params_ - half, fit.params_ + half])
+    # In a sample as large as this, the studentized interval is near the usual one.
+    widths = [np.ptp(table, axis=1) for table in (found.conf_int(level), fit.conf_int(level))]
+    assert_allclose(*widths, rtol=0.25)
+
+
+@pytest.mark.parametrize("options", [{"kappa": 0}, {"kappa": 0.5}, {"method": "fuller"}])
+def test_the_k_class_is_centred_on_its_estimate(options):
+    fit = IVRegressor(**SIMULATED, **{"method": "kclass"} | options).fit(X, Y)
+    found = run(fit, X, Y)
+    assert (np.abs(found.replicates.mean() - fit.params_) < 0.3 * fit.std_errors_).all()
+    assert_allclose(found.std_errors, fit.std_errors_, rtol=0.2)
+
+
+@pytest.mark.parametrize("method", ["2sls", "liml"])
+def test_a_replicate_is_a_fit_to_its_clusters_with_every_effect_swept_out_again(method):
+    data = X[:300].assign(t=np.random.default_rng(0).integers(25, size=300))
+    roles = SIMULATED | {"instruments": "z0", "absorb": ["g", "t"], "method": method}
+    iv = IVRegressor(**roles, covariance=ClusterCovariance("g"), debiased=True)
+    found = run(iv.fit(data, Y[:300]), data, Y[:300], n_resamples=2)
+    drawn = np.random.default_rng(np.random.SeedSequence(0).spawn(1)[0]).integers(30, size=30)
+    rows = (10 * drawn[:, None] + np.arange(10)).ravel()
+    assert_allclose(found.replicates.iloc[0], iv.fit(data.iloc[rows], Y.iloc[rows]).params_)
 
 
 @pytest.mark.parametrize("method", ["twostep", "liml"])
@@ -113,6 +159,11 @@ def test_failed_replicates_are_counted():
         ({}, "cluster", "fit with ClusterCovariance"),
         ({"covariance": ClusterCovariance(["g", "t"])}, "auto", "two-way"),
         ({"absorb": "t"}, "auto", "absorbed"),
+        (
+            {"absorb": ["t", "day"], "covariance": ClusterCovariance("t"), "debiased": True},
+            "auto",
+            "absorbed",
+        ),
     ],
 )
 def test_refusals(options, method, message):

@@ -13,7 +13,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skgmm._data.options import listing
+from skgmm._data.options import excerpt, listing
+from skgmm._numerics.limits import check_allocation, check_width
 
 from .formula_text import Factor, import_formulaic
 
@@ -73,7 +74,7 @@ class Code:
             return inputs[self.tree.id]
         names = _transforms()
         for name, (call, function) in self.stateful.items():
-            names[name] = partial(names[function], _state=states.setdefault(call, {}))
+            names[name] = partial(_sized, names[function], _state=states.setdefault(call, {}))
         program = compile(ast.fix_missing_locations(ast.Expression(self.tree)), "<formula>", "eval")
         try:
             with np.errstate(all="ignore"):
@@ -88,6 +89,15 @@ class Code:
 def _transforms() -> dict[str, Any]:
     transforms = import_formulaic().transforms.TRANSFORMS
     return {**transforms, "C": partial(_categorical, transforms["C"])}
+
+
+def _sized(transform: Callable[..., Any], data: Any, *arguments: Any, **options: Any) -> Any:
+    """Refuse a polynomial or a spline with too many columns, before it is made."""
+    for count in (*arguments[:1], options.get("degree"), options.get("df")):
+        if isinstance(count, int) and transform.__name__ not in ("scale", "standardize"):
+            check_width(count, "The number of its columns", "Ask for fewer.")
+            check_allocation(3.0 * count * len(data), "Its columns", "Ask for fewer.")
+    return transform(data, *arguments, **options)
 
 
 def _categorical(encode: Callable[..., Any], data: Any, *arguments: Any, **options: Any) -> Any:
@@ -107,7 +117,12 @@ def compile_factor(factor: Factor, columns: Collection[str], missing: Callable[[
         return Code(factor.text, ast.Name("_column0_", ast.Load()), {"_column0_": factor.text})
     compiler = _Compiler(columns, missing)
     source = _QUOTED.sub(lambda m: m[0] if m[1] is None else compiler.stand_in(m[1]), factor.text)
-    code = compiler.code(compiler.resolve(ast.parse(source, mode="eval").body))
+    try:
+        code = compiler.code(compiler.resolve(ast.parse(source, mode="eval").body))
+    except RecursionError:
+        raise ValueError(
+            f"{excerpt(factor.text)} is nested too deeply. Make it a column."
+        ) from None
     code.text = factor.text
     return code
 
