@@ -73,6 +73,16 @@ def _objects(values: list[Any]) -> pd.Series:
     return pd.Series(np.fromiter(values, dtype=object, count=len(values)))
 
 
+def from_sparse(matrix: Any, j: int) -> Array:
+    """Return a column of a CSC matrix; a dummy in one byte a row."""
+    entries = slice(matrix.indptr[j], matrix.indptr[j + 1])
+    values = matrix.data[entries]
+    if values.dtype.kind == "c":
+        raise ValueError("Complex data not supported. Split the sparse matrix into its parts.")
+    column = np.bincount(matrix.indices[entries], values, matrix.shape[0])  # repeats add up
+    return column.astype(bool) if (column[matrix.indices[entries]] == 1).all() else column
+
+
 def plain_labels(values: Any) -> Array:
     """Return labels as an array without pandas objects, which a pickle can hold safely."""
     labels = pd.Index(values)

@@ -71,3 +71,9 @@ def listing(names: Collection[Any], most: int = 12) -> str:
 def excerpt(text: str, most: int = 200) -> str:
     """Quote the user's text in a message, without flooding it."""
     return repr(text) if len(text) <= most else f"{text[:most]!r}..."
+
+
+def in_words(names: list[str], limit: int = 8) -> str:
+    """Join names for a line of a report."""
+    shown = ", ".join(names[:limit])
+    return f"{shown} and {len(names) - limit:,} more" if len(names) > limit else shown

@@ -82,7 +82,7 @@ class Sample:
             if what == "clusters" and isinstance(data, list | tuple) and len(data) == 2 != len(X):
                 raise ValueError("For two-way clusters, pass one frame or array of two columns.")
             if data is not None:
-                tables[what] = Table(data, what, flat=True)
+                tables[what] = Table(data, what, flat=True, sparse_ok=what == "Z" and X.sparse_ok)
         indexed = [table for table in tables.values() if table.index is not None]
         for table in tables.values():
             if len(table) != len(X):
@@ -159,6 +159,13 @@ class Sample:
                     f"The model was fitted with {source}, so {source} is needed here too."
                     f"{'' if source == 'y' else routing}"
                 )
+
+    def with_table(self, source: str, columns: dict[str, Any]) -> Sample:
+        """Return the sample with columns that were worked out from its rows."""
+        if not columns:
+            return self
+        table = Table(pd.DataFrame(columns, copy=False), source)
+        return replace(self, tables=self.tables | {source: table})
 
     def take(self, rows: Array) -> Sample:
         return replace(self, tables={what: table.take(rows) for what, table in self.tables.items()})

@@ -18,7 +18,7 @@ from scipy import sparse
 from skgmm._numerics.linalg import Array, all_finite
 from skgmm._storage import stored
 
-from .containers import from_narwhals, standard, widened
+from .containers import from_narwhals, from_sparse, standard, widened
 from .convert import as_numbers
 from .options import as_list, listing
 
@@ -52,10 +52,16 @@ class Table:
         The argument's name, for messages and for the names of unnamed columns.
     flat : bool
         Whether one-dimensional data count as one column.
+    sparse_ok : bool
+        Whether the data may be a sparse matrix. Its columns become dense one at a time.
     """
 
-    def __init__(self, data: Any, what: str, *, flat: bool = False) -> None:
-        self.what, self.native = what, data
+    def __init__(
+        self, data: Any, what: str, *, flat: bool = False, sparse_ok: bool = False
+    ) -> None:
+        self.what = what
+        self.native = data
+        self.sparse_ok = sparse_ok
         self.index: pd.Index | None = None
         self.rows: Array | None = None  # the rows kept, if not all
         self._numbers: dict[str, Array] = {}
@@ -84,10 +90,12 @@ class Table:
             )
 
     def _from_other_library(self, data: Any) -> Any:
+        if sparse.issparse(data) and self.sparse_ok and data.ndim == 2:
+            return sparse.csc_array(data)
         if sparse.issparse(data):
             raise TypeError(
-                f"{self.what} is sparse, and dense data are required. Use .toarray(); for dummies "
-                "of many levels, pass the labels and use absorb=."
+                f"{self.what} is sparse, and dense data are required: only linear models take "
+                "sparse X and Z. Use .toarray()."
             )
         if is_lazy(data):
             raise ValueError(
@@ -102,6 +110,8 @@ class Table:
         return wrapped
 
     def _as_matrix(self, data: Any, flat: bool) -> Array:
+        if sparse.issparse(data):
+            return data
         if np.ma.is_masked(data):
             data = data.astype(float).filled(np.nan)
         try:
@@ -123,7 +133,7 @@ class Table:
         return array
 
     def __len__(self) -> int:
-        return len(self._data if self.rows is None else self.rows)
+        return int(self._data.shape[0]) if self.rows is None else len(self.rows)
 
     @property
     def schema(self) -> Schema:
@@ -286,6 +296,8 @@ class Table:
         data = self._data
         if isinstance(data, nw.DataFrame):
             return from_narwhals(data.get_column(data.columns[j]))
+        if sparse.issparse(data):
+            return pd.Series(from_sparse(data, j), copy=False)
         if not self.named:
             return pd.Series(data[:, j], copy=False)
         return standard(data if data.ndim == 1 else data.iloc[:, j])
@@ -298,14 +310,18 @@ class Table:
         return pd.DataFrame(columns, index=self.row_labels(), copy=False)
 
     def row_labels(self) -> pd.Index:
-        index = pd.RangeIndex(len(self._data)) if self.index is None else self.index
+        index = pd.RangeIndex(self._data.shape[0]) if self.index is None else self.index
         return index if self.rows is None else index[self.rows]
 
     @cached_property
     def _plain(self) -> Array | None:
         """All the data as one numeric array, if that is cheap."""
         if not self.named:
-            return self._data if self._data.dtype.kind in "biuf" else None
+            return (
+                self._data
+                if self._data.dtype.kind in "biuf" and not sparse.issparse(self._data)
+                else None
+            )
         if isinstance(self._data, nw.DataFrame) or self._data.size > 100_000:
             return None
         types = [self._data.dtype] if self._data.ndim == 1 else self._data.dtypes.tolist()
@@ -334,6 +350,14 @@ class Table:
         return (
             np.array([self.numbers(name) for name in names], dtype=float).reshape(-1, len(self)).T
         )
+
+    def block(self, names: list[str]) -> Any:
+        """Return columns of any type for a scikit-learn estimator: a frame, if they have names."""
+        if self.named:
+            return self.frame(names)
+        columns = self._data[:, [self.position(name) for name in names]]
+        columns = columns.tocsr() if sparse.issparse(columns) else columns
+        return columns if self.rows is None else columns[self.rows]
 
     @cached_property
     def all_finite(self) -> bool:

@@ -23,6 +23,7 @@ from skgmm._numerics.linalg import (
 from skgmm._numerics.problem import Problem
 from skgmm._storage import stored
 
+MAX_WAYS = 10
 DEPENDENCE = ("independent", "clustered", "serial", "unknown")
 
 # Multiplies a vector by the n x n matrix K that pairs the rows: omega = g'Kg / n.
@@ -175,8 +176,11 @@ def cluster_labels(sample: Sample, by: Any, name: str) -> Labels:
             "or fit(..., clusters=labels)."
         )
     chosen = given or refs("X", sample.X.select(by, "by", index=True))
-    if len(chosen) not in (1, 2):
-        raise ValueError(f"Clusters take one or two columns of labels; got {len(chosen)}.")
+    if not 1 <= len(chosen) <= MAX_WAYS:
+        raise ValueError(
+            f"Clusters take from 1 to {MAX_WAYS} columns of labels; got {len(chosen)}. Each way "
+            "doubles the work. Pass the labels, not their dummies."
+        )
     return Labels(tuple(chosen))
 
 

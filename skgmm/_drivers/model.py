@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from skgmm._data.sample import NoRowsError, Sample
+from skgmm._data.table import Table
+from skgmm._numerics.derivatives import differentiate
 from skgmm._numerics.linalg import Array
 from skgmm._numerics.problem import Problem
 
@@ -24,6 +26,7 @@ class ModelDriver(ABC):
     can_predict = True
     multi_output = False
     flat_input = False  # a one-dimensional X is one column, not a mistake
+    sparse_input = False
     centers_by_default = True  # the ``center`` of the default covariance
 
     @abstractmethod
@@ -34,9 +37,23 @@ class ModelDriver(ABC):
     def predict(self, theta: Array, sample: Sample) -> Array:
         """Return a prediction for every row of the sample."""
 
+    def table(self, X: Any) -> Table:
+        return Table(X, "X", flat=self.flat_input, sparse_ok=self.sparse_input)
+
+    def replicas(self) -> list[ModelDriver]:
+        """Return the drivers whose estimates are combined: one for each random split."""
+        return [self]
+
+    def prediction_slopes(self, theta: Array, sample: Sample, axes: Array) -> Array:
+        """Return the derivatives of the predictions along columns one standard error long."""
+        step = 1e-3
+        shape = np.shape(self.predict(theta, sample))
+        slopes = differentiate(lambda at: np.ravel(self.predict(at, sample)), theta, step * axes)
+        return slopes.reshape(*shape, -1) / step
+
     def bind_partitioned(self, header: Sample, arguments: dict[str, Any]) -> Problem:
         """Fit to Dask collections, whose columns ``header`` has with one invented row."""
-        raise ValueError("Only a linear model takes a Dask DataFrame. Call .compute() on it first.")
+        raise ValueError("Only a plain linear model takes a Dask DataFrame. Call .compute() first.")
 
     def finish(self, theta: Array) -> None:  # noqa: B027
         """Keep whatever else ``predict`` needs, now that the estimate is known."""
@@ -44,6 +61,15 @@ class ModelDriver(ABC):
     def coefficients(self, theta: Array, columns: list[str]) -> tuple[Array, Any] | None:
         """Return ``coef_`` and ``intercept_``, if the prediction is linear in the columns of X."""
         return None
+
+    def fixed_effects(self) -> dict[str, tuple[Array, Array]]:
+        """Return, per absorbed factor, its labels and their effects in each equation."""
+        return {}
+
+    @property
+    def facts(self) -> dict[str, str]:
+        """The lines at the head of the summary that name the columns in their roles."""
+        return {}
 
     @property
     def outcomes(self) -> list[str]:

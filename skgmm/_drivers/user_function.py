@@ -45,6 +45,14 @@ class UserFunction:
     def __call__(self, theta: Array) -> Array:
         try:
             values = self._evaluate(theta)
+        except IndexError as error:
+            if "only integers, slices" not in str(error):
+                raise
+            raise IndexError(
+                f"The {self.what} indexed an array by a name. theta is a plain array, in the order "
+                "of theta0: unpack it, as in `beta, gamma = theta`, or write theta[0]. For the "
+                "columns of X to have names, pass a data frame."
+            ) from error
         except (ArithmeticError, ValueError) as error:
             numerical = isinstance(error, ArithmeticError | np.linalg.LinAlgError)
             if self.shape is None or not (numerical or str(error) == "math domain error"):

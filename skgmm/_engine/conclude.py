@@ -8,33 +8,21 @@ import numpy as np
 
 from skgmm._data.options import listing
 from skgmm._data.sample import Sample
-from skgmm._drivers.model import ModelDriver
 from skgmm._numerics.linalg import NotPositiveDefiniteError, Sandwich
 from skgmm._numerics.problem import Diagnostics, Fitted
 from skgmm._numerics.solvers.minimize import Solution
-from skgmm._numerics.solvers.region import evaluate
 
+from .estimation import Run
+from .few_clusters import few_clusters
 from .method import Result
 from .recipe import Recipe
 from .record import Record
 from .task import Task
 
 
-def with_escape(task: Task, solution: Solution) -> Solution:
-    """Fail a solution that only looks converged because it is far on its way to infinity."""
-    if (escape := task.problem.escape()) is None:
-        return solution
-    direction, reason = escape
-    region = task.region
-    tied = evaluate(region.equalities, solution.theta)[1] @ direction
-    limited = evaluate(region.inequalities, solution.theta)[1] @ direction
-    return solution if tied.any() or (limited < 0).any() else replace(solution, failure=reason)
-
-
-def conclude(
-    recipe: Recipe, model: ModelDriver, sample: Sample, task: Task, result: Result
-) -> tuple[Record, list[str]]:
-    """Return the record, and the warnings. ``task`` holds any bandwidth that the method held."""
+def conclude(recipe: Recipe, run: Run) -> tuple[Record, list[str]]:
+    """Return the record, and the warnings."""
+    model, sample, task, result = run
     problem = task.problem
     solution = result.solution
     theta = solution.theta
@@ -43,11 +31,14 @@ def conclude(
     held = task.held(theta)
     fitted = Fitted(theta, cov, result.sensitivity, task.region.basis(theta), held.omega_of)
     diagnostics = problem.diagnostics(fitted)
-    facts = _facts(recipe, sample, task, result, diagnostics)
+    facts = model.facts | _facts(recipe, sample, task, result, diagnostics)
     if solution.rivals:
         facts["Starts"] = _compare_starts(solution, cov, warnings)
     layout = problem.layout
-    if layout.n_absorbed - layout.n_nested > problem.n / 20 and not task.debiased:
+    small_sample = task.debiased or result.df is not None
+    if layout.clusters and result.df is None and solution.converged:
+        warnings += few_clusters(task, result.sensitivity)
+    if layout.n_absorbed - layout.n_nested > problem.n / 20 and not small_sample:
         warnings.append(
             f"{layout.n_absorbed:,} absorbed effects use up much of the {problem.n:,.0f} rows, "
             "which makes these standard errors too small. Pass debiased=True."
@@ -67,7 +58,7 @@ def conclude(
         cov=cov,
         n=problem.n,
         n_free=task.region.n_free,
-        df=task.correction.df[problem.parameter_owners],
+        df=task.correction.df[problem.parameter_owners] if result.df is None else result.df,
         mean=problem.mean(theta),
         jacobian=problem.jacobian(theta),
         basis=problem.basis,
@@ -94,18 +85,13 @@ def _facts(
     """Return the lines at the head of the summary."""
     problem = task.problem
     region = task.region
-    covariance = [task.estimate(result.solution.theta).description]
-    if not task.covariance.center:
-        covariance.append("uncentred")
-    if task.debiased:
-        covariance.append("debiased")
     parameters = "parameter" if region.n_free == 1 else "parameters"
     facts = {
         "Observations" if problem.layout.sequential else "Entities": f"{problem.n:,.0f}",
         **({"Period": problem.layout.period} if problem.layout.period else {}),
         **diagnostics.facts,
         "Moments": f"{problem.q}, for {region.n_free} free {parameters}",
-        "Covariance": ", ".join(covariance),
+        "Covariance": task.describe_covariance(result.solution.theta),
         **result.facts,
     }
     if recipe.method.cov_type != "standard":

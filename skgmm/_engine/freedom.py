@@ -12,8 +12,7 @@ import numpy as np
 
 from skgmm._drivers.covariance import CovarianceDriver
 from skgmm._numerics.layout import Layout
-from skgmm._numerics.linalg import Array, null_directions
-from skgmm._numerics.problem import Problem
+from skgmm._numerics.linalg import Array
 
 
 class Correction(NamedTuple):
@@ -21,15 +20,6 @@ class Correction(NamedTuple):
 
     factors: Array
     df: Array
-
-
-def fitted_per_equation(problem: Problem, free: Array) -> Array:
-    """Count the free parameters of each equation. ``free`` holds their directions as columns."""
-    counts = np.bincount(problem.parameter_owners, minlength=problem.moment_owners.max() + 1)
-    if free.shape[1] == len(free):
-        return counts
-    blocks = (free[problem.parameter_owners == k] for k in range(len(counts)))
-    return np.array([free.shape[1] - null_directions(block, 1e-10).shape[1] for block in blocks])
 
 
 def correction(layout: Layout, covariance: CovarianceDriver, fitted: Array) -> Correction:

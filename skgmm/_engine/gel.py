@@ -110,9 +110,8 @@ class GEL(Method):
         problem = criterion.problem
         label = criterion.family.label
         if np.isinf(criterion.value(starts[0])) and np.isfinite(criterion.value(task.starts[0])):
-            starts = (
-                task.starts
-            )  # GMM ended outside the convex hull, but the user's start is inside
+            # GMM ended outside the convex hull, but the user's start is inside.
+            starts = task.starts
         solution = minimize(criterion, starts, task.region, task.settings, label)
         theta = solution.theta
         probabilities, notes = self._probabilities(criterion, theta)
@@ -141,6 +140,9 @@ class GEL(Method):
             "lambda": to_user @ criterion.inner(theta).lambda_,
             "probabilities": probabilities,
             **_lambda_variances(lambda_cov.mapped(to_user)),
+            # V = W'(leftover)W is the covariance of lambda, and Omega V Omega an inverse of it.
+            "lm1": size
+            * np.sum((leftover @ whitener @ omega @ criterion.inner(theta).lambda_) ** 2),
         }
         sensitivity = variance.sensitivity(task, theta, task.whitener(theta))
         return Result(label, solution, cov, sensitivity, tests, extras=extras, notes=notes)
@@ -211,6 +213,7 @@ def _allow_for_dependence(task: Task, result: Result, reason: str) -> None:
     why = "the rows are not known to be independent"
     result.tests = {key: unavailable(name, task.df, why) for key, name in TESTS.items()}
     result.tests["j"] = projected_j(task, theta)
+    result.extras.pop("lm1", None)
     result.warnings.append(
         f"{reason}. The standard errors and J allow for that, and there is no LR or LM test."
     )

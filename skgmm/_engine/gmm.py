@@ -23,7 +23,7 @@ from skgmm._numerics.solvers.gmm import first_step, iterate, second_step
 from skgmm._numerics.solvers.minimize import Solution, minimize
 from skgmm._storage import stored
 
-from . import variance
+from . import leverage, variance
 from .method import Method, Result
 from .task import Task
 
@@ -40,10 +40,11 @@ COV_TYPES = {
     "fixed_weight": ["twostep", "iterated"],
     "windmeijer": ["twostep"],
     "misspecified": ["onestep", "twostep", "iterated"],
+    **{name: ["onestep"] for name in leverage.POWERS},
 }
 J_TEST = "J test"
 # What other packages take as their cov_type or vce.
-_COVARIANCE_WORDS = {"robust", "heteroskedastic", "hc0", "hc1", "hc2", "hc3", "unadjusted", "iid"}
+_COVARIANCE_WORDS = {"robust", "heteroskedastic", "hc0", "hc1", "unadjusted", "iid"}
 _COVARIANCE_WORDS |= {"nonrobust", "homoskedastic", "cluster", "clustered", "kernel", "hac"}
 
 
@@ -148,19 +149,40 @@ class GMM(Method):
             message = f"cov_type={self.cov_type!r} is for the methods {methods}."
             if self.cov_type == "misspecified":
                 message += " GELEstimator(method='eel') is the CUE, and has it."
+            if self.cov_type in leverage.POWERS:
+                message = f"cov_type={self.cov_type!r} is for 2SLS and OLS, the one-step method."
             raise ValueError(message)
 
     @property
     def needs_rows(self) -> bool:
-        return self.name == "cue" or super().needs_rows
+        return self.name == "cue" or self.cov_type in leverage.POWERS or super().needs_rows
+
+    @property
+    def _own_weight(self) -> bool:
+        return isinstance(self.initial_weight, str) and self.initial_weight == "auto"
+
+    @property
+    def linear_steps(self) -> int:
+        plain = self._own_weight and self.cov_type == "standard"
+        return {"onestep": 1, "twostep": 2}.get(self.name, 0) if plain else 0
 
     def own_criterion(self, task: Task) -> Criterion | None:
         return task.continuously_updated() if self.name == "cue" else None
 
     def run(self, task: Task) -> Result:
-        label = LABELS[self.name]
         whitener = initial_whitener(task.problem, self.initial_weight)
-        if exact := solve_exactly(task):  # here every method and every cov_type coincide
+        result = self._steps(task, whitener)
+        if result.efficient_whitener is None:
+            result.extras.setdefault("whitener", whitener)
+        if self.cov_type in leverage.POWERS:
+            if not self._own_weight:
+                raise ValueError(f"cov_type={self.cov_type!r} needs initial_weight='auto': 2SLS.")
+            result.cov, result.df = leverage.corrected(task, result.solution.theta, self.cov_type)
+        return result
+
+    def _steps(self, task: Task, whitener: Array) -> Result:
+        label = LABELS[self.name]
+        if exact := solve_exactly(task):  # here the methods and their covariances coincide
             return one_step_result(task, label, exact)
         if self.name == "onestep":
             steps = [first_step(task.problem, whitener, task.starts, task.region, task.settings)]
@@ -171,14 +193,16 @@ class GMM(Method):
                 steps[1] = iterate(
                     task.problem, task.whitener, steps[1], task.region, task.settings
                 )
-            result = (
-                self._efficient(task, *steps) if steps[1:] else one_step_result(task, label, *steps)
-            )
+            if len(steps) > 1:
+                result = self._efficient(task, *steps)
+            else:
+                result = one_step_result(task, label, steps[0])
         except NotPositiveDefiniteError:
             if steps[-1].converged:
                 raise
             return one_step_result(task, label, steps[-1])
-        if self.cov_type != "standard" and result.solution.converged and task.region.n_free:
+        other = self.cov_type not in ("standard", *leverage.POWERS)
+        if other and result.solution.converged and task.region.n_free:
             result.cov = self._other_covariance(task, steps)
         return result
 
@@ -204,12 +228,12 @@ class GMM(Method):
             {"j": chi2_test(J_TEST, solution.value, len(whitener) - task.region.n_free)},
             None if held else whitener,
             held,
+            extras={"whitener": whitener} if held else {},
         )
 
     def _other_covariance(self, task: Task, steps: list[Solution]) -> Sandwich:
         if self.cov_type == "misspecified":
-            own_weight = isinstance(self.initial_weight, str) and self.initial_weight == "auto"
-            return variance.misspecified(task, steps, own_weight, self.name == "iterated")
+            return variance.misspecified(task, steps, self._own_weight, self.name == "iterated")
         if self.cov_type == "windmeijer":
             return variance.windmeijer(task, *steps)
         formula = variance.sandwich if self.cov_type == "sandwich" else variance.efficient

@@ -9,11 +9,12 @@ import numpy as np
 from skgmm._numerics.kclass import explained_ratios, kclass
 from skgmm._numerics.linalg import Array, Sandwich, pseudo_inverse
 from skgmm._numerics.problem import Problem, Regression
-from skgmm._numerics.results import HypothesisTest
+from skgmm._numerics.results import HypothesisTest, chi2_test
 from skgmm._numerics.solvers.minimize import Solution
 from skgmm._storage import stored
 
 from .gmm import GMM, projected_j
+from .many import MANY, liml_covariance
 from .method import Method, Result
 from .task import Task
 
@@ -42,6 +43,10 @@ class KClass(Method):
     fuller_alpha: float
     cov_type: str = "standard"
 
+    @property
+    def needs_rows(self) -> bool:
+        return self.cov_type == MANY
+
     def _regression(self, problem: Problem) -> Regression:
         if (regression := problem.regression()) is None:
             raise ValueError(
@@ -56,7 +61,12 @@ class KClass(Method):
         data = regression.triangle
         # The instruments are orthonormal on the training data, but not on a resample.
         orthonormal, triangle = np.linalg.qr(data @ equation.instruments)
-        kappa = self.kappa if self.name == "kclass" else self._liml_kappa(task, orthonormal)
+        kappa = self.kappa
+        tests = {}
+        if self.name != "kclass":
+            kappa, least = self._liml_kappa(task, orthonormal)
+            if task.covariance.constant_variance:  # Anderson and Rubin's (1950) test
+                tests["lr"] = chi2_test("LR test", problem.n * np.log(least), task.df)
         regressors = data @ equation.regressors
         theta, bread = kclass(regressors, data @ equation.outcome, orthonormal, kappa)
         # The first-stage coefficients of X B, where BB' = inverse(X'(I - kappa M)X).
@@ -79,19 +89,26 @@ class KClass(Method):
             meat = first_stage.T @ held.omega(theta) @ first_stage
         if self.name == "kclass" and kappa != 1:
             sensitivity *= np.nan  # the estimate is no function of the moments alone
+        cov = Sandwich(bread / np.sqrt(problem.n), meat)
+        if self.cov_type == MANY:
+            cov = liml_covariance(task, theta)
+            cov = Sandwich(cov.bread * task.scale[0], cov.meat)
         notes: list[str] = []
         return Result(
             f"{LABELS[self.name]} (kappa = {kappa:.6g})",
             Solution(theta, 0.0),
-            Sandwich(bread / np.sqrt(problem.n), meat),
+            cov,
             sensitivity,
-            {"j": self._j_test(task, theta, notes)},
+            {"j": self._j_test(task, theta, notes), **tests},
             extras={"kappa": kappa},
             notes=notes,
         )
 
-    def _liml_kappa(self, task: Task, orthonormal: Array) -> float:
-        """Return 1 plus the least ratio of what the excluded instruments explain to the rest."""
+    def _liml_kappa(self, task: Task, orthonormal: Array) -> tuple[float, float]:
+        """Return this method's kappa, and LIML's.
+
+        That is 1 plus the least ratio of what the excluded instruments explain to the rest.
+        """
         problem = task.problem
         regression = self._regression(problem)
         equation = regression.equation
@@ -101,15 +118,14 @@ class KClass(Method):
         columns = regression.triangle @ columns
         explained = orthonormal.T @ columns
         unexplained = columns - orthonormal @ explained
-        ratio = (
-            explained_ratios(explained[equation.n_exogenous :], unexplained)[0][0]
-            if task.df
-            else 0.0
-        )
+        ratio = 0.0
+        if task.df:
+            ratio = explained_ratios(explained[equation.n_exogenous :], unexplained)[0][0]
         spare = problem.n - problem.q - problem.layout.n_absorbed
         if not ratio < 1e20 or spare <= 0:
             raise ValueError(f"method={self.name!r} is not defined for a perfect fit. Use '2sls'.")
-        return 1 + ratio - (self.fuller_alpha / spare if self.name == "fuller" else 0)
+        shift = self.fuller_alpha / spare if self.name == "fuller" else 0
+        return 1 + ratio - shift, 1 + ratio
 
     def _j_test(self, task: Task, theta: Array, notes: list[str]) -> HypothesisTest:
         """Test the moments, in a way that a wild LIML estimate cannot hide a rejection from.

@@ -29,6 +29,8 @@ class Result:
         That of the efficient weight that was minimised, if it was a fixed one.
     held : CovarianceDriver, optional
         The covariance with the bandwidth that the criterion held fixed, if it did.
+    df : ndarray of shape (p,), optional
+        The degrees of freedom of the t tests, if the covariance of the estimate has its own.
     extras : dict
         The method's own results, such as lambda.
     """
@@ -40,6 +42,7 @@ class Result:
     tests: dict[str, HypothesisTest]
     efficient_whitener: Array | None = None
     held: CovarianceDriver | None = None
+    df: Array | None = None
     extras: dict[str, Any] = field(default_factory=dict)
     facts: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
@@ -59,6 +62,11 @@ class Method(ABC):
     def needs_rows(self) -> bool:
         """Whether it works on the rows of the moments, and not only on sums of them."""
         return self.cov_type == "misspecified"
+
+    @property
+    def linear_steps(self) -> int:
+        """1 or 2 if it is plain 2SLS or two-step GMM on a linear equation; otherwise 0."""
+        return 0
 
     def own_criterion(self, task: Task) -> Criterion | None:
         """Return the criterion, unless it is a quadratic form with a fixed weight."""

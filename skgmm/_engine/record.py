@@ -89,13 +89,18 @@ class Record:
         """The residual degrees of freedom of a test that may involve any equation."""
         return float(self.df.min())
 
+    @property
+    def outcomes(self) -> list[str]:
+        """The name of each linear equation."""
+        return self.extras.get("outcomes") or self.model.outcomes
+
     def df_of(self, derivative: Array) -> float:
         """Return the residual degrees of freedom of functions with this derivative."""
         return float(self.df[derivative.any(axis=0)].min(initial=self.df.max()))
 
     def read(self, X: Any, others: Mapping[str, Any]) -> Sample:
         """Read data after ``fit``, and match their columns to those seen then."""
-        sample = self.recipe.read(Table(X, "X", flat=self.model.flat_input), others)
+        sample = self.recipe.read(self.model.table(X), others)
         tables = sample.tables
         for what in self.schemas.keys() & tables.keys():
             schema = self.schemas[what]

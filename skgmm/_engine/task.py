@@ -10,6 +10,7 @@ import numpy as np
 from skgmm._data.options import listing
 from skgmm._drivers.covariance import CovarianceDriver, Omega, too_few_rows
 from skgmm._numerics.cache import LastResult
+from skgmm._numerics.equation_fit import fitted_per_equation
 from skgmm._numerics.linalg import Array, NotPositiveDefiniteError
 from skgmm._numerics.problem import NO_PARAMETERS, Problem
 from skgmm._numerics.solvers.check import unidentified
@@ -17,7 +18,7 @@ from skgmm._numerics.solvers.criteria import ContinuouslyUpdated
 from skgmm._numerics.solvers.minimize import Settings
 from skgmm._numerics.solvers.region import Region
 
-from .freedom import Correction, correction, fitted_per_equation, no_correction
+from .freedom import Correction, correction, no_correction
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,8 @@ class Task:
         problem = self.problem
         if not problem.parameter_owners.any() and not problem.moment_owners.any():
             return np.array([self.region.n_free])
-        return fitted_per_equation(problem, self.region.basis(self.starts[0]))
+        free = self.region.basis(self.starts[0])
+        return fitted_per_equation(problem.parameter_owners, problem.moment_owners.max() + 1, free)
 
     @cached_property
     def correction(self) -> Correction:
@@ -127,6 +129,19 @@ class Task:
         """Return the task with an automatic bandwidth fixed at its value for theta."""
         covariance = self.covariance.holding(self.estimate(theta))
         return self if covariance is self.covariance else replace(self, covariance=covariance)
+
+    def for_problem(self, problem: Problem) -> Task:
+        """Return the task of other moments of the same rows, without any restrictions."""
+        region = Region.unbounded(problem.names)
+        return Task(problem, self.covariance, region, Settings(), [problem.start], self.debiased)
+
+    def describe_covariance(self, theta: Array) -> str:
+        words = [self.estimate(theta).description]
+        if not self.covariance.center:
+            words.append("uncentred")
+        if self.debiased:
+            words.append("debiased")
+        return ", ".join(words)
 
     def check_identification(self) -> None:
         problem = self.problem

@@ -11,7 +11,7 @@ from scipy import special
 from skgmm._data.options import check_level
 from skgmm._data.restrictions import read_hypothesis
 from skgmm._numerics.linalg import Array, NotPositiveDefiniteError
-from skgmm._numerics.results import HypothesisTest, chi2_test
+from skgmm._numerics.results import HypothesisTest, chi2_test, unavailable
 from skgmm._numerics.solvers.region import evaluate
 
 from .record import Record
@@ -34,6 +34,29 @@ def ratio_table(
 
 def parameter_table(record: Record, level: float = 0.95) -> pd.DataFrame:
     return ratio_table(record.theta, record.cov.std_errors, record.names, record.df, level)
+
+
+def slopes_test(record: Record, slopes: tuple[int, ...]) -> HypothesisTest:
+    """Return the model's Wald test: that all these parameters are zero."""
+    name = "Wald test, all slopes"
+    rows = np.eye(len(record.theta))[list(slopes)]
+    if not slopes:
+        return unavailable(name, 0, "there are none")
+    try:
+        statistic = record.cov.mapped(rows).distance(rows @ record.theta)
+    except NotPositiveDefiniteError:
+        return unavailable(name, len(slopes), "their covariance has no inverse")
+    return chi2_test(name, statistic, len(slopes), record.df_of(rows))
+
+
+def fit_statistics(record: Record) -> pd.DataFrame:
+    """Return how well each linear equation fits, with the test of its slopes."""
+    rows = []
+    for equation in record.diagnostics.equations:
+        test = slopes_test(record, equation.slopes)
+        tested = {"wald": test.statistic, "wald_df": test.df, "wald_pvalue": test.pvalue}
+        rows.append(equation.statistics(bool(np.isfinite(record.df_resid))) | tested)
+    return pd.DataFrame(rows, record.outcomes)
 
 
 def wald(record: Record, hypothesis: Any) -> HypothesisTest:

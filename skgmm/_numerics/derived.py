@@ -112,6 +112,9 @@ class Derived(Problem):
     def focus(self) -> Array:
         return self.parent.focus()
 
+    def row_residuals(self, theta: Array) -> Array | None:
+        return self.parent.row_residuals(theta) if self.row_map is None else None
+
     def escape(self) -> tuple[Array, str] | None:
         return self.parent.escape()
 

@@ -11,10 +11,10 @@ from skgmm._storage import stored
 
 from .kclass import explained_ratios
 from .linalg import Array, column_norms, pseudo_inverse
+from .nagar import critical_effective_f
 
-# Staiger and Stock's rule of thumb, and Montiel Olea and Pflueger's conservative 5% critical
-# value for a bias of at most a tenth of the worst case.
-WEAK, SAFE = 10.0, 23.1
+WEAK = 10.0  # Staiger and Stock's rule of thumb
+MANY = 20  # from so many instruments on, the bias of 2SLS has a cure of its own
 
 
 def _complement(columns: Array) -> Array:
@@ -34,9 +34,8 @@ def _wald(slopes: Array, variance: Array) -> float:
     values, vectors = np.linalg.eigh(variance)
     parts = slopes @ vectors
     varies = values > 1e-11 * values[-1]
-    if values[0] < -1e-8 * values[-1] or np.linalg.norm(parts[~varies]) > 1e-6 * np.linalg.norm(
-        parts
-    ):
+    unexplained = np.linalg.norm(parts[~varies]) > 1e-6 * np.linalg.norm(parts)
+    if values[0] < -1e-8 * values[-1] or unexplained:
         return np.nan
     return float(np.sum(parts[varies] ** 2 / values[varies]))
 
@@ -71,9 +70,8 @@ class FirstStage:
         selector = np.kron(direction, instruments.T)
         variance = selector @ self.variance @ selector.T
         trace = np.trace(variance)
-        return _wald(slopes, variance) / len(
-            self.slopes
-        ), slopes @ slopes / trace if trace > 0 else np.nan
+        effective = slopes @ slopes / trace if trace > 0 else np.nan
+        return _wald(slopes, variance) / len(self.slopes), effective
 
     def _given_the_others(self, j: int) -> tuple[Array, Array]:
         """Return column j less its 2SLS fit on the others, and the instruments that they leave."""
@@ -98,53 +96,94 @@ class FirstStage:
             found.append((wald, df))
         return found
 
-    def rows(self) -> dict[str, dict[str, float]]:
-        (n_excluded, k), both = self.slopes.shape, np.vstack([self.slopes, self.residuals])
-        partial = np.sum(self.slopes**2, axis=0) / np.sum(both**2, axis=0)
-        ols, iv = (np.sum(pseudo_inverse(part) ** 2, axis=1) for part in (both, self.slopes))
-        ratios, directions = explained_ratios(self.slopes, self.residuals)
-        singles = [self._f_statistics(direction, np.eye(n_excluded)) for direction in np.eye(k)]
-        rank_f = singles[0][0]
-        if k > 1:
-            # Kleibergen and Paap test the weakest combination on the instruments the others leave.
-            spare = np.linalg.qr(self.slopes @ directions[:, 1:], mode="complete")[0][:, k - 1 :]
-            rank_f = self._f_statistics(directions[:, 0], spare)[0]
+    def rank_statistic(self) -> float:
+        """Return Kleibergen and Paap's chi-squared statistic that the slopes lack full rank.
+
+        It tests the weakest combination of the columns on the instruments that the others leave.
+        """
+        n_excluded, k = self.slopes.shape
+        if k == 1:
+            return n_excluded * self._f_statistics(np.ones(1), np.eye(n_excluded))[0]
+        directions = explained_ratios(self.slopes, self.residuals)[1]
+        spare = _complement(self.slopes @ directions[:, 1:])
+        return n_excluded * self._f_statistics(directions[:, 0], spare)[0]
+
+    def conditional_f(self) -> dict[str, Array]:
+        """Return each column's F given the other endogenous columns, in its two versions.
+
+        Both test what is left of its slopes. Sanderson and Windmeijer's allows for the noise in
+        the other first stages; Angrist and Pischke's does not.
+        """
+        n_excluded, k = self.slopes.shape
+        blocks = self.variance.reshape(k, n_excluded, k, n_excluded)
+        with_noise = []
+        without_noise = []
+        for j in range(k):
+            direction = self._given_the_others(j)[0]
+            with_noise.append(n_excluded * self._f_statistics(direction, np.eye(n_excluded))[0])
+            without_noise.append(_wald(self.slopes @ direction, blocks[j, :, j]))
+        df = n_excluded - k + 1
         return {
-            name: {
+            "sanderson_windmeijer_f": np.array(with_noise) / df,
+            "angrist_pischke_f": np.array(without_noise) / df,
+        }
+
+    def rows(self) -> dict[str, dict[str, float]]:
+        n_excluded, k = self.slopes.shape
+        both = np.vstack([self.slopes, self.residuals])
+        partial = np.sum(self.slopes**2, axis=0) / np.sum(both**2, axis=0)
+        # Shea's R2 is the ratio of the homoskedastic variances of OLS and of 2SLS.
+        ols_variances = np.sum(pseudo_inverse(both) ** 2, axis=1)
+        iv_variances = np.sum(pseudo_inverse(self.slopes) ** 2, axis=1)
+        weakest = explained_ratios(self.slopes, self.residuals)[0][0]
+        cragg_donald = weakest * self.df_resid / n_excluded if weakest < 1e20 else np.inf
+        rank_f = self.rank_statistic() / n_excluded
+        rows = {}
+        for j, name in enumerate(self.names):
+            f, effective = self._f_statistics(np.eye(k)[j], np.eye(n_excluded))
+            rows[name] = {
                 "f_statistic": f,
                 "f_pvalue": special.chdtrc(n_excluded, n_excluded * f),
                 "partial_r2": partial[j],
-                "shea_r2": ols[j] / iv[j],
+                "shea_r2": ols_variances[j] / iv_variances[j],
                 "effective_f": effective if k == 1 else np.nan,
-                "cragg_donald": ratios[0] * self.df_resid / n_excluded
-                if ratios[0] < 1e20
-                else np.inf,
+                "cragg_donald": cragg_donald,
                 "kleibergen_paap": rank_f,
             }
-            for j, (name, (f, effective)) in enumerate(zip(self.names, singles, strict=True))
-        }
+        return rows
 
     def notes(self) -> list[str]:
         """Say in words what is unavailable or weak."""
-        rows, single, notes = list(self.rows().values()), len(self.names) == 1, []
-        if any(np.isnan(row["f_statistic"]) for row in rows):
+        rows = self.rows()
+        notes = []
+        if any(np.isnan(row["f_statistic"]) for row in rows.values()):
             reason = self.failure or (
                 f"The covariance of the {len(self.slopes)} instruments' coefficients has no "
                 "inverse. That happens with no more clusters than instruments, or where the "
                 "instruments fix the column exactly in some groups of rows."
             )
             notes.append(f"A first-stage F is unavailable. {reason}")
-        if exact := [
-            name for name, row in zip(self.names, rows, strict=True) if row["f_statistic"] == np.inf
-        ]:
+        if exact := [name for name, row in rows.items() if row["f_statistic"] == np.inf]:
             notes.append(f"The instruments predict {exact} perfectly, so they count as exogenous.")
-        strength = rows[0]["effective_f" if single else "kleibergen_paap"]
-        if strength < (SAFE if single else WEAK):
-            verdict, limit = ("look weak", WEAK) if strength < WEAK else ("may be weak", SAFE)
-            notes.append(
-                f"The instruments for {', '.join(self.names)} {verdict}: the "
-                f"{'effective' if single else 'Kleibergen-Paap'} F is {strength:.3g}, below "
-                f"{limit:g}. Estimates can be biased and intervals too short; "
-                "skgmm.inference.weak_iv_set stays valid."
-            )
+        single = len(self.names) == 1
+        strength = rows[self.names[0]]["effective_f" if single else "kleibergen_paap"]
+        if strength < WEAK:
+            verdict = "look weak"
+            limit = f"{WEAK:g}"
+        elif single and np.isfinite(strength):
+            needed = critical_effective_f(self.variance, tau=0.1)
+            if strength >= needed:
+                return notes
+            verdict = "may be weak"
+            limit = f"the {needed:.3g} that rules out a 10% bias"
+        else:
+            return notes
+        cure = "skgmm.inference.weak_iv_set stays valid."
+        if len(self.slopes) >= MANY:
+            cure = "with this many, use method='jive', or LIML with cov_type='many_instruments'."
+        notes.append(
+            f"The instruments for {', '.join(self.names)} {verdict}: the "
+            f"{'effective' if single else 'Kleibergen-Paap'} F is {strength:.3g}, below {limit}. "
+            f"Estimates can be biased and intervals too short; {cure}"
+        )
         return notes

@@ -32,6 +32,9 @@ class InstrumentedProblem(Problem):
     def residual_slopes(self, theta: Array, precise: bool = True) -> Array:
         """Return the k x p x n derivatives of the residuals."""
 
+    def row_residuals(self, theta: Array) -> Array:
+        return self.residuals(theta)
+
     def _times_instruments(self, residuals: Array) -> Array:
         return products(self.instruments, residuals, self.layout.weights).T
 
@@ -71,9 +74,8 @@ class InstrumentedProblem(Problem):
     def _residual_products(self, theta: Array) -> tuple[Array, Array]:
         """Return the average cross-products of the residuals, and their means."""
         residuals = self.residuals(theta)
-        return (
-            residuals * self.layout.weighted_shares
-        ) @ residuals.T, residuals @ self.layout.weighted_shares
+        shares = self.layout.weighted_shares
+        return (residuals * shares) @ residuals.T, residuals @ shares
 
     def homoskedastic(self, theta: Array, center: bool) -> Array:
         # Block (j, k) is sigma_jk Z_j'Z_k / n.
@@ -81,9 +83,8 @@ class InstrumentedProblem(Problem):
         owners = self._residual_owners
         # Without a constant among the instruments, nothing says that the mean is zero.
         means = means * self.centred * center
-        return (sigma - np.outer(means, means))[
-            np.ix_(owners, owners)
-        ] * self._instrument_products()
+        sigma = sigma - np.outer(means, means)
+        return sigma[np.ix_(owners, owners)] * self._instrument_products()
 
     def first_covariance(self) -> Array:
         owners = self._residual_owners

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 from scipy import sparse
@@ -21,6 +22,12 @@ def sum_by(codes: Array, rows: Array, n_groups: int) -> Array:
         n = len(codes)
         return sparse.csc_array((np.ones(n), codes, np.arange(n + 1)), shape=(n_groups, n)) @ rows
     return np.array([np.bincount(codes, column, n_groups) for column in rows.T]).T
+
+
+def intersections(n_ways: int) -> list[tuple[int, tuple[int, ...]]]:
+    """Return each set of ways of clustering, the single ones first, with its sign in the sum."""
+    sizes = range(1, n_ways + 1)
+    return [(-((-1) ** k), ways) for k in sizes for ways in combinations(range(n_ways), k)]
 
 
 @dataclass(frozen=True)
@@ -43,6 +50,17 @@ class Grouping:
 
     def sums(self, rows: Array) -> Array:
         return sum_by(self.codes, rows, len(self))
+
+    def cross_products(self, left: Array, right: Array) -> Array:
+        """Return left_g' right_g for each group g."""
+        if len(self.codes) < 8 * len(self):
+            return np.stack([self.sums(left * column[:, None]) for column in right.T], axis=-1)
+        return np.array([left[rows].T @ right[rows] for rows in self.members()])
+
+    def members(self) -> list[Array]:
+        """Return the rows of each group."""
+        order = np.argsort(self.codes, kind="stable")
+        return np.split(order, np.cumsum(np.bincount(self.codes))[:-1])
 
     def crossed(self, other: Grouping, counts: Array | None = None) -> Grouping:
         return Grouping.of(self.codes * len(other) + other.codes, counts)
@@ -225,9 +243,12 @@ class Layout:
     @cached_property
     def signed_clusters(self) -> list[tuple[int, Grouping]]:
         """The groupings of the inclusion-exclusion formula, each with its sign."""
-        terms = [(1, grouping) for grouping in self.clusters]
-        if len(terms) == 2:
-            terms.append((-1, self.clusters[0].crossed(self.clusters[1], self.counts)))
+        terms = []
+        for sign, ways in intersections(len(self.clusters)):
+            grouping = self.clusters[ways[0]]
+            for k in ways[1:]:
+                grouping = grouping.crossed(self.clusters[k], self.counts)
+            terms.append((sign, grouping))
         return terms
 
     def weigh(self, rows: Array) -> Array:

@@ -69,7 +69,8 @@ def block_diagonal(blocks: Sequence[Array]) -> Array:
     i = j = 0
     for block in blocks:
         result[i : i + len(block), j : j + block.shape[1]] = block
-        i, j = i + len(block), j + block.shape[1]
+        i += len(block)
+        j += block.shape[1]
     return result
 
 
@@ -222,6 +223,18 @@ class Sandwich:
     def withholding(self, mask: Array) -> Sandwich:
         """Return the covariance with NaN for these parameters."""
         return Sandwich(np.where(mask[:, None], np.nan, self.bread), self.meat)
+
+    def axes(self) -> Array:
+        """Return A with AA' = matrix; NaN if there is none."""
+        correlation, scale = unit_diagonal(self.meat)
+        if not np.isfinite(correlation).all():
+            return self.bread * np.nan
+        # With (bread scale)' = QR, the matrix is R'(Q'CQ)R.
+        q, r = np.linalg.qr((self.bread * scale).T)
+        values, vectors = np.linalg.eigh(np.nan_to_num(q.T @ correlation @ q))
+        if values[0] < -1e-8 * values[-1]:
+            return self.bread * np.nan
+        return r.T @ vectors * np.sqrt(np.maximum(values, 0))
 
     def whitener(self) -> Array:
         """Return W with W'W = inverse(matrix)."""

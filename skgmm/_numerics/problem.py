@@ -14,7 +14,9 @@ from skgmm._storage import stored
 from .cache import LastResult
 from .derivatives import Differences
 from .equation import Equation
+from .equation_fit import EquationFit
 from .first_stage import FirstStage
+from .hat import Hat
 from .layout import Grouping, Layout
 from .linalg import Array, NotPositiveDefiniteError, Sandwich, whitener_of, without_constants
 from .results import HypothesisTest
@@ -213,6 +215,14 @@ class Problem(ABC):
         """Return the problem as one linear equation, if that is all there is to it."""
         return None
 
+    def regressions(self) -> Sequence[Regression]:
+        """Return the linear equations that have this model's columns in their roles."""
+        return []
+
+    def row_residuals(self, theta: Array) -> Array | None:
+        """Return the k x n residuals, if each row of the moments is instruments times those."""
+        return None
+
     def diagnostics(self, fit: Fitted) -> Diagnostics:
         """Return the model's own results for the summary, such as first stages."""
         return Diagnostics()
@@ -224,6 +234,10 @@ class Regression(Protocol):
     equation: Equation
 
     @property
+    def instrument_names(self) -> list[str]:
+        """The names of the user's instruments."""
+
+    @property
     def triangle(self) -> Array:
         """A square matrix with the average cross-products of the columns of the data."""
 
@@ -233,8 +247,20 @@ class Regression(Protocol):
     def residual_problem(self, instruments: Array, residuals: Array) -> Problem:
         """Return the moments of these instruments with each column of ``residuals``."""
 
-    def reduced_form(self, columns: Array) -> Projection:
-        """Regress columns on all the instruments."""
+    def reduced_form(self, columns: Array, under_null: bool = False) -> Projection:
+        """Regress columns on all the instruments.
+
+        ``under_null`` keeps in the residuals what the excluded instruments explain.
+        """
+
+    def rows(self, columns: Array) -> Array:
+        """Return n x k values of columns, scaled so that their products are weighted means."""
+
+    def absorbed(self, clusters: Grouping | None) -> Hat:
+        """Return the projection on the fixed effects, without those nested in the clusters."""
+
+    def swept(self, rows: Array) -> Array:
+        """Take the fixed effects out of columns that are scaled as those of ``rows`` are."""
 
 
 class Projection(NamedTuple):
@@ -313,6 +339,7 @@ class Diagnostics:
     notes: list[str] = field(default_factory=list)
     sargan: HypothesisTest | None = None
     groups: dict[str, list[int]] = field(default_factory=dict)  # moments that are tested together
+    equations: tuple[EquationFit, ...] = ()
 
     @property
     def first_stage_rows(self) -> dict[str, dict[str, float]]:

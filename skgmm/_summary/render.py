@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import html
 import textwrap
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,16 +20,18 @@ _LATEX = str.maketrans(
 )
 
 
-def number(value: float, digits: int = 4) -> str:
-    """Format with ``digits`` decimals, or with more where those would hide the value."""
-    if np.isnan(value):
-        return "n/a"
-    size = abs(value)
-    if size == 0 or 10.0 ** (2 - digits) <= size < 1e6 or np.isinf(size):
-        return f"{value:.{digits}f}"
-    if 1e-4 <= size < 1e6:
-        return f"{value:.{digits - 2 - int(np.floor(np.log10(size)))}f}"
-    return f"{value:.{max(digits - 2, 1)}e}"
+def numbers(values: Iterable[float], digits: int = 4) -> list[str]:
+    """Format a column alike: with ``digits`` decimals, or more where those would hide a value."""
+    column = np.array(list(values), dtype=float)
+    sizes = np.abs(column[np.isfinite(column) & (column != 0)])
+    # The smallest value keeps digits - 2 significant digits.
+    needed = digits - 3 - int(np.floor(np.log10(sizes.min(initial=1.0))))
+    decimals = max(digits, needed)
+    if sizes.max(initial=0.0) >= 1e7 or decimals > digits + 4:
+        pattern = f".{max(digits - 1, 1)}e"
+    else:
+        pattern = f".{decimals}f"
+    return ["n/a" if np.isnan(value) else format(value, pattern) for value in column]
 
 
 def latex_escape(text: str) -> str:
@@ -43,6 +46,11 @@ class Block:
     rows: list[list[str]]
     header: list[str] | None = None
     rule_before: int | None = None  # the row that a line separates from those above
+
+    def beside(self, title: str, cells: list[str]) -> Block:
+        """Return the table with one more column."""
+        rows = [[*row, cell] for row, cell in zip(self.rows, cells, strict=True)]
+        return Block(rows, [*(self.header or []), title], self.rule_before)
 
     def text(self) -> str:
         every = [self.header, *self.rows] if self.header else self.rows

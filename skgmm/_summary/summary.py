@@ -9,21 +9,25 @@ import numpy as np
 import pandas as pd
 
 from skgmm._engine.record import Record
-from skgmm._engine.wald import parameter_table, ratio_table
+from skgmm._engine.wald import fit_statistics, parameter_table, ratio_table, slopes_test
 from skgmm._numerics.first_stage import FirstStage
 from skgmm._numerics.results import outcome
 from skgmm._storage import stored
 
-from .render import WIDTH, Block, latex_escape, number
+from .render import WIDTH, Block, latex_escape, numbers
 
 _FIRST_STAGE = {
     "f_statistic": "F",
     "partial_r2": "partial R2",
     "shea_r2": "Shea R2",
     "effective_f": "effective F",
+    "sanderson_windmeijer_f": "SW F",
     "cragg_donald": "Cragg-Donald",
     "kleibergen_paap": "Kleibergen-Paap",
 }
+
+
+_FIT = {"r2": "R2", "adjusted_r2": "adjusted", "within_r2": "within", "root_mse": "root MSE"}
 
 
 @stored
@@ -87,39 +91,68 @@ def summarize(record: Record, level: float) -> Summary:
         Block([list(fact) for fact in record.facts.items()]),
         _ratio_block(table, ["", "estimate", "std. error", letter, "p-value", *limits]),
     ]
+    if record.df.min() < record.df.max() and record.recipe.method.cov_type == "cr2":
+        blocks[1] = blocks[1].beside("df", [f"{df:.1f}" for df in record.df])
     if "lambda" in record.extras and record.tests["j"].df:
         lam, errors = record.extras["lambda"], record.extras["lambda_errors"]
         header = ["Multipliers", "lambda", "std. error", "z", "p-value"]
         blocks.append(_ratio_block(ratio_table(lam, errors, record.moment_names, np.inf), header))
     diagnostics = record.diagnostics
     tests = [*record.tests.values(), *filter(None, [diagnostics.sargan]), *diagnostics.tests]
-    blocks.append(Block([[test.name, outcome(test)] for test in tests]))
+    lines = [[test.name, outcome(test)] for test in tests]
+    if len(diagnostics.equations) == 1:
+        lines = _fit_lines(record) + lines
+    blocks.append(Block(lines))
+    if len(diagnostics.equations) > 1:
+        blocks.append(table_block(fit_statistics(record)[["r2", "root_mse"]].rename(columns=_FIT)))
     notes = list(record.notes)
     if stages := record.diagnostics.first_stages:
-        blocks.append(_first_stage_block(stages))
+        blocks.append(first_stage_block(stages))
         notes += [note for stage in stages for note in stage.notes()]
     return Summary(f"{record.recipe.owner}: {record.label}", blocks, notes, table)
 
 
+def _fit_lines(record: Record) -> list[list[str]]:
+    (equation,) = record.diagnostics.equations
+    statistics = fit_statistics(record).iloc[0][list(_FIT)].dropna()
+    fit = ", ".join(f"{_FIT[key]} {value:.4g}" for key, value in statistics.items())
+    test = slopes_test(record, equation.slopes)
+    return [["Fit", fit]] + ([] if test.reason else [[test.name, outcome(test)]])
+
+
+def table_block(table: pd.DataFrame, corner: str = "", digits: int = 4) -> Block:
+    """Return a table of numbers as cells."""
+    columns = [numbers(values, digits) for _, values in table.items()]
+    rows = [[str(label), *cells] for label, *cells in zip(table.index, *columns, strict=True)]
+    return Block(rows, [corner, *map(str, table.columns)])
+
+
 def _ratio_block(table: pd.DataFrame, header: list[str]) -> Block:
+    levels = table.drop(columns=["statistic", "pvalue"])
     rows = []
-    for name, estimate, error, ratio, pvalue, *limits in table.itertuples():
-        tests = [f"{ratio:.2f}", f"{pvalue:.4f}"] if np.isfinite(ratio) else ["n/a", "n/a"]
-        cells = [number(error), *tests, *map(number, limits)]
-        if error == 0:
+    for (name, estimate, error, *limits), (_, row) in zip(
+        table_block(levels).rows, table.iterrows(), strict=True
+    ):
+        tests = [f"{row['statistic']:.2f}", f"{row['pvalue']:.4f}"]
+        cells = [error, *(tests if np.isfinite(row["statistic"]) else ["n/a", "n/a"]), *limits]
+        if row["std_error"] == 0:
             cells = ["fixed"] + [""] * (len(cells) - 1)
-        rows.append([name, number(estimate), *cells])
+        rows.append([name, estimate, *cells])
     return Block(rows, header)
 
 
-def _first_stage_block(stages: list[FirstStage]) -> Block:
-    # With one endogenous column, Shea's R2 and the rank statistics repeat the others.
-    several = any(len(stage.names) > 1 for stage in stages)
-    hidden = ("effective_f",) if several else ("shea_r2", "cragg_donald", "kleibergen_paap")
-    keys = [key for key in _FIRST_STAGE if key not in hidden]
-    rows = [
-        [name, *(number(row[key], 4 if "r2" in key else 2) for key in keys)]
-        for stage in stages
-        for name, row in stage.rows().items()
-    ]
+def first_stage_table(stages: list[FirstStage]) -> pd.DataFrame:
+    """Return all the statistics of each endogenous column."""
+    tables = [pd.DataFrame(stage.rows()).T.assign(**stage.conditional_f()) for stage in stages]
+    return pd.concat(tables)
+
+
+def first_stage_block(stages: list[FirstStage]) -> Block:
+    # With one endogenous column, the statistics that allow for the others repeat the rest.
+    keys = ["f_statistic", "partial_r2", "effective_f"]
+    if any(len(stage.names) > 1 for stage in stages):
+        keys = [key for key in _FIRST_STAGE if key != "effective_f"]
+    table = first_stage_table(stages)
+    columns = [numbers(table[key], 4 if "r2" in key else 2) for key in keys]
+    rows = [list(row) for row in zip(table.index, *columns, strict=True)]
     return Block(rows, ["First stage", *(_FIRST_STAGE[key] for key in keys)])

@@ -21,14 +21,15 @@ from ._built_in import BuiltInCovariance
 
 @stored
 class ClusterCovariance(BuiltInCovariance):
-    """The covariance of rows that are dependent within clusters, one-way or two-way.
+    """The covariance of rows that are dependent within clusters, in one way or several.
 
-    Two-way clustering adds the two one-way estimates and subtracts that of their intersection
-    (Cameron, Gelbach and Miller 2011). The result can be indefinite; it is never repaired.
+    Two-way clustering adds the two one-way estimates and subtracts that of their intersection,
+    and so on for more ways (Cameron, Gelbach and Miller 2011). The result can be indefinite; it is
+    never repaired.
 
     Parameters
     ----------
-    by : str, int or a list of one or two of them, optional
+    by : str, int or a list of them, optional
         The columns of X that hold the labels. By default they come from ``fit(clusters=...)``.
     center : bool, default=True
         Subtract the mean of the moments first.
@@ -64,7 +65,7 @@ class ClusterCovariance(BuiltInCovariance):
             The moments, and the columns ``by`` if given.
         y : None
             Ignored.
-        clusters : array-like of shape (n,) or (n, 2), optional
+        clusters : array-like of shape (n,) or (n, ways), optional
             The labels. Without these or ``by``, each row is its own cluster.
 
         Returns

@@ -14,8 +14,10 @@ from ._make import (
     make_arma,
     make_count_iv,
     make_dynamic_panel,
+    make_judges,
     make_linear_iv,
     make_nonlinear_first_stage,
+    make_partially_linear,
     make_stochastic_volatility,
 )
 
@@ -31,7 +33,9 @@ __all__ = [
     "make_arma",
     "make_count_iv",
     "make_dynamic_panel",
+    "make_judges",
     "make_linear_iv",
     "make_nonlinear_first_stage",
+    "make_partially_linear",
     "make_stochastic_volatility",
 ]

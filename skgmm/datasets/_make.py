@@ -253,3 +253,97 @@ def make_dynamic_panel(
     y += effect_scale * random.normal(size=(n_entities, 1)) / (1 - coef)
     entity, time = np.indices(y.shape).reshape(2, -1)
     return pd.DataFrame({"entity": entity, "time": time, "y": y.ravel()})
+
+
+def make_partially_linear(
+    n_samples: int = 1000,
+    *,
+    coef: float = 1.0,
+    autocorrelation: float = 0.0,
+    random_state: Any = None,
+) -> tuple[pd.DataFrame, pd.Series]:
+    """Simulate ``y = coef * x + g(w) + u``, where the instrument is valid only given a nonlinear g.
+
+    Parameters
+    ----------
+    n_samples : int, default=1000
+        The number of rows.
+    coef : float, default=1.0
+        The effect of x.
+    autocorrelation : float, default=0.0
+        That of every underlying series, each an AR(1) of variance 1.
+    random_state : int or Generator, optional
+        The seed.
+
+    Returns
+    -------
+    X : DataFrame
+        ``x``, the instrument ``z``, and the controls ``w0`` and ``w1``.
+    y : Series
+        The outcome.
+
+    Examples
+    --------
+    >>> from skgmm.datasets import make_partially_linear
+    >>> make_partially_linear(100, random_state=0)[0].columns.tolist()
+    ['x', 'z', 'w0', 'w1']
+    """
+    shocks = np.random.default_rng(random_state).normal(size=(5, n_samples + _BURN_IN))
+    scale = np.sqrt(1 - autocorrelation**2)
+    w0, w1, noise, u, v = (scale * _arma(series, [autocorrelation]) for series in shocks)
+    confounder = np.abs(w0) + np.cos(1.5 * w1)
+    z = confounder + noise
+    x = 0.8 * z + 0.5 * confounder + 0.6 * u + 0.8 * v
+    y = coef * x + confounder + 0.5 * w0 + u
+    return pd.DataFrame({"x": x, "z": z, "w0": w0, "w1": w1}), pd.Series(y, name="y")
+
+
+def make_judges(
+    n_judges: int = 100,
+    n_cases: ArrayLike = 10,
+    *,
+    coef: float = 1.0,
+    leniency: float = 0.4,
+    heteroskedastic: bool = False,
+    random_state: Any = None,
+) -> tuple[pd.DataFrame, pd.Series]:
+    """Simulate cases that are assigned at random to judges, who differ in the x that they give.
+
+    The outcome is ``y = coef * x + u``, and u has correlation 0.8 with the rest of x.
+
+    Parameters
+    ----------
+    n_judges : int, default=100
+        The number of judges, and so of instruments.
+    n_cases : int or array-like of shape (n_judges,), default=10
+        The number of cases of each.
+    coef : float, default=1.0
+        The effect of x.
+    leniency : float, default=0.4
+        The standard deviation of the judges' means of x. Within a judge, it is 1.
+    heteroskedastic : bool, default=False
+        Make u more variable under the judges at either extreme.
+    random_state : int or Generator, optional
+        The seed.
+
+    Returns
+    -------
+    X : DataFrame
+        ``x`` and the number of the ``judge``.
+    y : Series
+        The outcome.
+
+    Examples
+    --------
+    >>> from skgmm.datasets import make_judges
+    >>> make_judges(20, 5, random_state=0)[0].shape
+    (100, 2)
+    """
+    random = np.random.default_rng(random_state)
+    judge = np.repeat(np.arange(n_judges), np.asarray(n_cases))
+    means = random.normal(size=n_judges)[judge]
+    v, noise = random.normal(size=(2, len(judge)))
+    spread = np.sqrt(0.2 + 0.8 * means**2) if heteroskedastic else 1.0
+    x = leniency * means + v
+    y = coef * x + spread * (0.8 * v + 0.6 * noise)
+    return pd.DataFrame({"x": x, "judge": judge}), pd.Series(y, name="y")

@@ -7,15 +7,16 @@ from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
+import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import RegressorTags, Tags
 from sklearn.utils.metaestimators import available_if
 
 from skgmm._data.options import check_choice, check_flag, check_integer, check_number
 from skgmm._data.sample import Sample
-from skgmm._data.table import Table
 from skgmm._drivers.model import ModelDriver
-from skgmm._engine.conclude import conclude, with_escape
+from skgmm._engine.conclude import conclude
+from skgmm._engine.estimation import estimate, median_of
 from skgmm._engine.method import Method
 from skgmm._engine.recipe import Recipe
 from skgmm._engine.score import held_out_parts
@@ -68,7 +69,7 @@ class MomentEstimator(FittedEstimator, ABC):
         self, recipe: Recipe, model: ModelDriver, X: Any, others: dict[str, Any], theta0: Any = None
     ) -> tuple[Sample, Problem]:
         """Read the training data, and let the model learn from them."""
-        sample = recipe.read(Table(X, "X", flat=model.flat_input), others)
+        sample = recipe.read(model.table(X), others)
         if len(sample) < 2:
             raise ValueError("Estimation takes at least two rows; got 1 sample.")
         sample = replace(sample, labels=recipe.covariance.labels(sample))
@@ -101,6 +102,7 @@ class MomentEstimator(FittedEstimator, ABC):
             tags.regressor_tags = RegressorTags(poor_score=True)
         tags.target_tags.required = model is None or model.requires_y
         tags.target_tags.multi_output = model is not None and model.multi_output
+        tags.input_tags.sparse = model is not None and model.sparse_input
         tags.input_tags.allow_nan = self.missing == "drop"
         return tags
 
@@ -145,7 +147,7 @@ class MomentEstimator(FittedEstimator, ABC):
             Excluded instruments, if they are not columns of X.
         sample_weight : array-like of shape (n,), optional
             See ``weight_type``.
-        clusters : array-like of shape (n,) or (n, 2), optional
+        clusters : array-like of shape (n,) or (n, ways), optional
             Labels for a :class:`~skgmm.covariance.ClusterCovariance`.
 
         Returns
@@ -160,15 +162,14 @@ class MomentEstimator(FittedEstimator, ABC):
             covariance = RobustCovariance(center=model.centers_by_default)
         recipe = self._recipe(covariance)
         others = {"y": y, "Z": Z, "sample_weight": sample_weight, "clusters": clusters}
-        sample, problem = self._bind(recipe, model, X, others)
-        task = self._task(recipe, problem, previous)
-        task.check_identification()
-
-        result = recipe.method.run(task)
-        solution = result.solution = with_escape(task, result.solution)
-        if result.held is not None and result.held is not task.covariance:
-            task = replace(task, covariance=result.held)
-        record, messages = conclude(recipe, model, sample, task, result)
+        runs = []
+        for replica in model.replicas():
+            sample, problem = self._bind(recipe, replica, X, others)
+            task = self._task(recipe, problem, previous)
+            runs.append(estimate(recipe.method, replica, sample, task))
+        model, sample, task, result = run = median_of(runs)
+        solution = result.solution
+        record, messages = conclude(recipe, run)
         model.finish(solution.theta)
         for message in messages:
             warnings.warn(message, stacklevel=2)
@@ -177,7 +178,9 @@ class MomentEstimator(FittedEstimator, ABC):
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
         omega = task.estimate(solution.theta)
-        self.covariance_estimator_ = fitted_covariance(covariance, problem, solution.theta, omega)
+        self.covariance_estimator_ = fitted_covariance(
+            covariance, task.problem, solution.theta, omega
+        )
         self.n_obs_ = int(record.n)
         self.n_iter_ = solution.n_iter
         self.converged_ = solution.converged
@@ -185,20 +188,36 @@ class MomentEstimator(FittedEstimator, ABC):
         return self
 
     @available_if(lambda self: self._can_predict())
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Any, return_std: bool = False) -> Any:
         """Return the structural prediction, which for a linear model is X beta.
 
         Parameters
         ----------
         X : array-like or data frame
             A frame needs only the regressors. With ``missing="drop"``, incomplete rows get NaN.
+        return_std : bool, default=False
+            Also return the standard error of each prediction, by the delta method. It is that of
+            the fitted curve, and leaves out the noise of a new outcome.
 
         Returns
         -------
-        ndarray of shape (n,) or (n, equations)
+        prediction : ndarray of shape (n,) or (n, equations)
+            One for each row of X.
+        std : ndarray of the same shape
+            Only with ``return_std=True``.
         """
         record = self._fitted_record
-        return record.model.predict(record.theta, record.read(X, {}))
+        sample = record.read(X, {})
+        prediction = record.model.predict(record.theta, sample)
+        if not check_flag("return_std", return_std):
+            return prediction
+        axes = record.cov.axes()
+        if not np.isfinite(axes).all():
+            raise ValueError(
+                "return_std needs standard errors, which this fit lacks. See summary()."
+            )
+        slopes = record.model.prediction_slopes(record.theta, sample, axes)
+        return prediction, np.linalg.norm(slopes, axis=-1)
 
     def score(
         self,

@@ -11,7 +11,7 @@ from sklearn.exceptions import NotFittedError
 
 from skgmm._data.fitted import TableEstimator
 from skgmm._engine.record import Record
-from skgmm._engine.wald import parameter_table, wald
+from skgmm._engine.wald import fit_statistics, parameter_table, wald
 from skgmm._numerics.linalg import Array
 from skgmm._numerics.results import HypothesisTest
 from skgmm._summary.summary import Summary, summarize
@@ -95,27 +95,48 @@ class FittedEstimator(TableEstimator):
         return pd.DataFrame.from_dict(diagnostics.first_stage_rows, orient="index")
 
     @property
-    def ar_tests_(self) -> list[HypothesisTest]:
-        """Dynamic panels: Arellano and Bond's tests for serial correlation, from order 1 up."""
-        if not self._fitted_record.diagnostics.tests:
-            raise AttributeError("ar_tests_ is for dynamic panels.")
-        return list(self._fitted_record.diagnostics.tests)
+    def fit_statistics_(self) -> pd.DataFrame:
+        """Linear models: R squared, root MSE and the Wald test of all slopes, by equation."""
+        if not self._fitted_record.diagnostics.equations:
+            raise AttributeError(
+                "fit_statistics_ is for linear models with all their moments. An estimator that "
+                "skgmm 0.1 stored must be fitted again."
+            )
+        return fit_statistics(self._record)
 
     @property
-    def sargan_test_(self) -> HypothesisTest:
-        """Dynamic panels: the test of the moments that assumes white noise errors."""
-        if (test := self._fitted_record.diagnostics.sargan) is None:
-            raise AttributeError("sargan_test_ is for dynamic panels. Otherwise, see j_test_.")
-        return test
-
-    @property
-    def starts_(self) -> pd.DataFrame:
-        """With ``n_init > 1``: where each usable start ended, in the last stage of the fit."""
+    def fixed_effects_(self) -> dict[str, pd.Series | pd.DataFrame]:
+        """With ``absorb``: each factor's effects by level, with mean zero over the rows."""
         record = self._fitted_record
-        if not record.starts:
-            raise AttributeError("starts_ is for a numerical search with n_init > 1.")
-        rows = [[*theta, value, converged] for theta, value, converged in record.starts]
-        return pd.DataFrame(rows, columns=[*record.names, "criterion", "converged"])
+        if not (factors := record.model.fixed_effects()):
+            raise AttributeError("fixed_effects_ is for linear models with absorb=.")
+        tables = {
+            name: pd.DataFrame(effects, pd.Index(levels.tolist()), record.outcomes, copy=True)
+            for name, (levels, effects) in factors.items()
+        }
+        return {name: table.squeeze(axis="columns") for name, table in tables.items()}
+
+    def _whitener(self) -> Array:
+        record = self._fitted_record
+        whitener = record.extras.get("whitener", record.efficient_whitener)
+        if whitener is None:
+            raise AttributeError("This fit kept no weight matrix: only GMM and 2SLS minimise one.")
+        return whitener
+
+    @property
+    def weight_matrix_(self) -> pd.DataFrame:
+        """GMM and 2SLS: the weight W of the last step, by moment."""
+        record = self._fitted_record
+        root = np.linalg.solve(record.basis, self._whitener().T)
+        return pd.DataFrame(root @ root.T, record.moment_names, record.moment_names)
+
+    @property
+    def criterion_(self) -> float:
+        """The minimised criterion: n g'Wg for the mean g of the moments, or GEL's LR statistic."""
+        record = self._fitted_record
+        if "lambda" in record.extras:
+            return record.tests["lr"].statistic
+        return float(record.n * np.sum((self._whitener() @ record.mean) ** 2))
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Return Wald confidence intervals.

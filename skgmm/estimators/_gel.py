@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ import pandas as pd
 from skgmm._engine.gel import GEL
 from skgmm._engine.method import Method
 from skgmm._numerics.linalg import Array
-from skgmm._numerics.results import HypothesisTest
+from skgmm._numerics.results import HypothesisTest, chi2_test
 from skgmm._storage import stored
 
 from ._general import GeneralEstimator
@@ -153,6 +154,15 @@ class GELEstimator(GeneralEstimator):
         )
 
     @property
+    def lambda_cov_(self) -> pd.DataFrame:
+        """The covariance of the multipliers. Its rank is the degrees of freedom of the tests."""
+        record = self._fitted_record
+        if "lambda_cov" not in record.extras:
+            raise AttributeError("skgmm 0.1 did not store lambda_cov_. Fit the estimator again.")
+        names = record.moment_names
+        return pd.DataFrame(record.extras["lambda_cov"], names, names, copy=True)
+
+    @property
     def implied_probabilities_(self) -> Array:
         """The probability of each row of moments: an observation, a window or a cluster."""
         return np.array(self._fitted_record.extras["probabilities"])
@@ -164,5 +174,15 @@ class GELEstimator(GeneralEstimator):
 
     @property
     def lm_test_(self) -> HypothesisTest:
-        """The Lagrange multiplier test of the overidentifying restrictions."""
+        """The Lagrange multiplier test of the overidentifying restrictions: Imbens' LM2."""
         return self._fitted_record.tests["lm"]
+
+    @property
+    def lm1_test_(self) -> HypothesisTest:
+        """Imbens' (2002) LM1: the Wald test of the multipliers, by an inverse free of units."""
+        test = self.lm_test_
+        if test.reason:
+            return replace(test, name="LM1 test")
+        if "lm1" not in self._record.extras:
+            raise AttributeError("skgmm 0.1 did not store lm1_test_. Fit the estimator again.")
+        return chi2_test("LM1 test", self._record.extras["lm1"], test.df)

@@ -7,6 +7,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import pandas as pd
+
 from skgmm._data.options import check_choice, check_integer
 from skgmm._data.sample import Sample
 from skgmm._drivers.function import FunctionDriver
@@ -15,6 +17,7 @@ from skgmm._engine.recipe import Recipe, scattered_starts
 from skgmm._engine.task import Task
 from skgmm._numerics.linalg import Array
 from skgmm._numerics.problem import Problem
+from skgmm._numerics.results import HypothesisTest
 from skgmm._numerics.solvers.search import METHODS
 from skgmm.base import MomentModel, model_driver
 from skgmm.moments import LinearIV
@@ -97,3 +100,26 @@ class GeneralEstimator(MomentEstimator):
         )
         starts = scattered_starts(task, self.n_init, self.random_state)
         return replace(task, settings=settings, starts=starts)
+
+    @property
+    def ar_tests_(self) -> list[HypothesisTest]:
+        """Dynamic panels: Arellano and Bond's tests for serial correlation, from order 1 up."""
+        if not self._fitted_record.diagnostics.tests:
+            raise AttributeError("ar_tests_ is for dynamic panels.")
+        return list(self._fitted_record.diagnostics.tests)
+
+    @property
+    def sargan_test_(self) -> HypothesisTest:
+        """Dynamic panels: the test of the moments that assumes white noise errors."""
+        if (test := self._fitted_record.diagnostics.sargan) is None:
+            raise AttributeError("sargan_test_ is for dynamic panels. Otherwise, see j_test_.")
+        return test
+
+    @property
+    def starts_(self) -> pd.DataFrame:
+        """With ``n_init > 1``: where each usable start ended, in the last stage of the fit."""
+        record = self._fitted_record
+        if not record.starts:
+            raise AttributeError("starts_ is for a numerical search with n_init > 1.")
+        rows = [[*theta, value, converged] for theta, value, converged in record.starts]
+        return pd.DataFrame(rows, columns=[*record.names, "criterion", "converged"])

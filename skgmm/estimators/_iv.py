@@ -11,9 +11,11 @@ from skgmm._data.table import is_lazy
 from skgmm._drivers.model import ModelDriver
 from skgmm._engine.gmm import GMM, check_cov_type
 from skgmm._engine.kclass import KClass, TwoStage
+from skgmm._engine.many import MANY, Jackknife
 from skgmm._engine.method import Method
 from skgmm._engine.recipe import Recipe
 from skgmm._numerics.problem import Problem
+from skgmm._numerics.results import HypothesisTest
 from skgmm._storage import stored
 from skgmm.base import model_driver
 from skgmm.moments import LinearIV
@@ -21,7 +23,7 @@ from skgmm.moments import LinearIV
 from ._base import MomentEstimator
 
 K_CLASS = ("liml", "fuller", "kclass")
-METHODS = ("2sls", *K_CLASS, "twostep", "iterated", "cue")
+METHODS = ("2sls", *K_CLASS, "jive", "twostep", "iterated", "cue")
 
 
 @stored
@@ -68,6 +70,10 @@ class IVRegressor(MomentEstimator):
     0.0614 (0.0332)
     """
 
+    # For estimators that were stored before these arguments existed.
+    drop_singletons = False
+    partial_out: Any = None
+
     def __init__(
         self,
         *,
@@ -76,6 +82,8 @@ class IVRegressor(MomentEstimator):
         exogenous: Any = None,
         formula: str | None = None,
         absorb: Any = None,
+        drop_singletons: bool = False,
+        partial_out: Any = None,
         fit_intercept: bool = True,
         method: str = "2sls",
         kappa: float = 1.0,
@@ -93,6 +101,8 @@ class IVRegressor(MomentEstimator):
         self.exogenous = exogenous
         self.formula = formula
         self.absorb = absorb
+        self.drop_singletons = drop_singletons
+        self.partial_out = partial_out
         self.fit_intercept = fit_intercept
         self.method = method
         self.kappa = kappa
@@ -112,6 +122,8 @@ class IVRegressor(MomentEstimator):
             exogenous=self.exogenous,
             formula=self.formula,
             absorb=self.absorb,
+            drop_singletons=self.drop_singletons,
+            partial_out=self.partial_out,
             fit_intercept=self.fit_intercept,
         )
         return model_driver(model)
@@ -119,9 +131,18 @@ class IVRegressor(MomentEstimator):
     def _method(self) -> Method:
         check_choice("method", self.method, METHODS)
         if self.method in K_CLASS:
-            check_cov_type(self.cov_type, ["standard"], f"With method={self.method!r}, ")
+            choices = ["standard"] if self.method == "kclass" else ["standard", MANY]
+            check_cov_type(self.cov_type, choices, f"With method={self.method!r}, ")
             alpha = check_number("fuller_alpha", self.fuller_alpha)
-            return KClass(self.method, check_number("kappa", self.kappa), alpha)
+            return KClass(self.method, check_number("kappa", self.kappa), alpha, self.cov_type)
+        if self.method == "jive":
+            check_cov_type(self.cov_type, ["standard", MANY], "With method='jive', ")
+            return Jackknife()
+        if self.cov_type == MANY:
+            raise ValueError(
+                f"cov_type={MANY!r} is for 'liml', 'fuller' and 'jive'. With many instruments, "
+                f"{self.method!r} is biased, which no standard error mends."
+            )
         if self.method == "2sls":
             return TwoStage("onestep", cov_type=self.cov_type)
         return GMM(self.method, cov_type=self.cov_type)
@@ -134,7 +155,7 @@ class IVRegressor(MomentEstimator):
         if recipe.method.needs_rows or self.method == "iterated":
             raise ValueError(
                 "On a Dask DataFrame, the methods are '2sls', 'liml', 'fuller', 'kclass' and "
-                "'twostep', without cov_type='misspecified'. For others, call .compute() first."
+                "'twostep', with the usual cov_type. For others, call .compute() first."
             )
         if not recipe.covariance.by_blocks:
             raise ValueError(
@@ -152,3 +173,12 @@ class IVRegressor(MomentEstimator):
         if "kappa" not in self._fitted_record.extras:
             raise AttributeError("kappa_ is for the k-class methods.")
         return float(self._fitted_record.extras["kappa"])
+
+    @property
+    def lr_test_(self) -> HypothesisTest:
+        """Homoskedastic LIML and Fuller: the test of the instruments, n log(LIML's kappa)."""
+        if "lr" not in self._fitted_record.tests:
+            raise AttributeError(
+                "lr_test_ is for 'liml' and 'fuller' with HomoskedasticCovariance."
+            )
+        return self._record.tests["lr"]

@@ -6,18 +6,18 @@ from typing import Any
 
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import Pipeline
-from sklearn.utils.validation import check_is_fitted
 
 from skgmm._engine.recipe import Recipe
 from skgmm._engine.record import Record
 
 from ._base import MomentEstimator
+from ._fitted import FittedEstimator
 
 
 def unwrap(fitted: Any) -> tuple[Any, list[Pipeline]]:
     """Return the final estimator, and the transformers that X passes on its way there."""
     steps = []
-    while not isinstance(fitted, MomentEstimator):
+    while not isinstance(fitted, FittedEstimator):
         if isinstance(fitted, Pipeline):
             steps += [fitted[:-1]] if len(fitted) > 1 else []
             fitted = fitted[-1]
@@ -30,7 +30,7 @@ def unwrap(fitted: Any) -> tuple[Any, list[Pipeline]]:
                 "Expected a fitted IVRegressor, GMMEstimator or GELEstimator, or a Pipeline or "
                 f"search that ends in one; got {type(fitted).__name__}."
             )
-    check_is_fitted(fitted)
+    fitted._fitted_record  # noqa: B018 (it refuses an estimator that is not fitted)
     return fitted, steps
 
 

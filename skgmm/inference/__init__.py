@@ -10,23 +10,29 @@ from skgmm._numerics.results import HypothesisTest
 from ._bootstrap import BootstrapResult, bootstrap
 from ._means import mean_set
 from ._profile import profile_region, profile_set
-from ._rows import influence_functions, observation_moments
+from ._rows import influence_functions, observation_moments, residuals
 from ._sets import ConfidenceRegion, ConfidenceSet
+from ._stages import InstrumentStrength, first_stages, instrument_strength
 from ._tests import c_test, endogeneity_test, lm_test, lr_test
-from ._wald import delta_method, group_tests, normalized_moments, wald_test
+from ._wald import delta_method, group_tests, normalized_moments, sensitivity, wald_test
 from ._weak import weak_iv_set, weak_iv_test
+from ._wild import WildBootstrapResult, wild_bootstrap
 
 __all__ = [
     "BootstrapResult",
     "ConfidenceRegion",
     "ConfidenceSet",
     "HypothesisTest",
+    "InstrumentStrength",
+    "WildBootstrapResult",
     "bootstrap",
     "c_test",
     "delta_method",
     "endogeneity_test",
+    "first_stages",
     "group_tests",
     "influence_functions",
+    "instrument_strength",
     "lm_test",
     "lr_test",
     "mean_set",
@@ -34,7 +40,10 @@ __all__ = [
     "observation_moments",
     "profile_region",
     "profile_set",
+    "residuals",
+    "sensitivity",
     "wald_test",
     "weak_iv_set",
     "weak_iv_test",
+    "wild_bootstrap",
 ]

@@ -6,22 +6,24 @@ import copy
 import re
 import warnings
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed, effective_n_jobs
+from joblib import Parallel, delayed
 from sklearn.exceptions import ConvergenceWarning
-from tqdm import tqdm
 
 from skgmm._data.options import check_choice, check_integer, check_level
+from skgmm._data.progress import progress_bar
 from skgmm._engine.method import Method
 from skgmm._engine.task import Task
 from skgmm._numerics.linalg import Array
 from skgmm._storage import stored
 
-from ._resample import Resampler
+from ._linear_bootstrap import linear_replicates
+from ._resample import Resampler, generator_seed
 from ._restore import require_convergence, restore
 
 _BATCH = 25  # fixed, so that the result does not depend on how batches are shared out
@@ -171,25 +173,10 @@ def bootstrap(
     require_convergence(record)
     resampler = _resampler(task, method, block_length)
     estimation = record.recipe.method
-    task = replace(task, problem=estimation.recentred(task.problem, record.theta))
-    if isinstance(random_state, np.random.RandomState | np.random.Generator):
-        random_state = int.from_bytes(random_state.bytes(8))
-    seeds = np.random.SeedSequence(random_state).spawn(check_integer("n_resamples", n_resamples, 2))
-    batches = [seeds[k : k + _BATCH] for k in range(0, n_resamples, _BATCH)]
-    outcomes: list[Array | str] = []
-    stride = 2 * effective_n_jobs(n_jobs)
-    with (
-        Parallel(n_jobs) as parallel,
-        tqdm(total=n_resamples, desc="bootstrap", disable=not progress) as bar,
-    ):
-        for k in range(0, len(batches), stride):
-            for batch in parallel(
-                delayed(_batch)(estimation, task, resampler, part)
-                for part in batches[k : k + stride]
-            ):
-                outcomes += batch
-                bar.update(len(batch))
-
+    check_integer("n_resamples", n_resamples, 2)
+    seeds = np.random.SeedSequence(generator_seed(random_state)).spawn(n_resamples)
+    with progress_bar("bootstrap", total=n_resamples, show=progress) as bar:
+        outcomes = _outcomes(estimation, task, resampler, record.theta, seeds, n_jobs, bar.update)
     failures = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
     rows = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
     if failures:
@@ -205,7 +192,8 @@ def bootstrap(
             stacklevel=2,
         )
     thetas, errors = np.split(rows[:, 1:], 2, axis=1)
-    test, names = record.tests["j"], record.names
+    test = record.tests["j"]
+    names = record.names
     j = rows[np.isfinite(rows[:, 0]), 0]
     return BootstrapResult(
         f"block of {resampler.block_length}" if resampler.method == "block" else resampler.method,
@@ -218,12 +206,40 @@ def bootstrap(
     )
 
 
+def _outcomes(
+    method: Method,
+    task: Task,
+    resampler: Resampler,
+    theta: Array,
+    seeds: list[Any],
+    n_jobs: int | None,
+    advance: Callable[[int], Any],
+) -> list[Array | str]:
+    """Return what ``_batch`` does. The shortcut takes what it can, and leaves what may fail."""
+    found: dict[int, Array | str] = {}
+    if shortcut := linear_replicates(method, task, resampler, theta):
+        for start in range(0, len(seeds), shortcut.batch_size):
+            chosen = seeds[start : start + shortcut.batch_size]
+            rows = shortcut(np.array([resampler.counts(np.random.default_rng(s)) for s in chosen]))
+            solved = np.flatnonzero(np.isfinite(rows).all(axis=1))
+            found.update((start + k, rows[k]) for k in solved.tolist())
+            advance(len(solved))
+    left = [k for k in range(len(seeds)) if k not in found]
+    task = replace(task, problem=method.recentred(task.problem, theta))
+    batches = [left[k : k + _BATCH] for k in range(0, len(left), _BATCH)]
+    jobs = (delayed(_batch)(method, task, resampler, [seeds[k] for k in own]) for own in batches)
+    for own, results in zip(batches, Parallel(n_jobs, return_as="generator")(jobs), strict=True):
+        found.update(zip(own, results, strict=True))
+        advance(len(own))
+    return [found[k] for k in range(len(seeds))]
+
+
 def _resampler(task: Task, method: str, block_length: int | None) -> Resampler:
     check_choice("method", method, ["auto", "iid", "cluster", "block"])
     layout = task.problem.layout
     dependence = task.covariance.dependence_of(task.problem, task.starts[0])
     if len(layout.clusters) > 1:
-        raise ValueError("There is no bootstrap for two-way clusters here. Cluster one way.")
+        raise ValueError("There is no bootstrap for two-way clusters, or more. Cluster one way.")
     # Small groups that cut across the clusters would lose their partners, and most of their use.
     cut_across = layout.n_absorbed - layout.n_nested
     if layout.n_absorbed and (not layout.n_nested or cut_across > layout.n / 4):

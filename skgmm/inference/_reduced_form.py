@@ -5,23 +5,137 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy import optimize, special
+from scipy import fft, optimize, special
 
 from skgmm._engine.task import Task
 from skgmm._numerics.kclass import explained_ratios
 from skgmm._numerics.linalg import Array, whitener_of
-from skgmm._numerics.problem import Regression
+from skgmm._numerics.problem import NO_PARAMETERS, Problem, Regression
+
+VARIANCES = ("unrestricted", "null", "cosine")
 
 
-class ReducedForm:
+class Slopes:
+    """Some columns' slopes on orthonormal instruments, and tests that a combination b has none.
+
+    Each method takes a b in each row of its argument.
+
+    Parameters
+    ----------
+    slopes : ndarray of shape (instruments, k)
+    cov : ndarray of shape (k, instruments, k, instruments)
+    """
+
+    def __init__(self, slopes: Array, cov: Array) -> None:
+        self.slopes = slopes
+        self.cov = cov
+
+    def _parts(self, b: Array) -> tuple[Array, Array, Array]:
+        """Return the moments m, their variance V, and inverse(V) m."""
+        moments = b @ self.slopes.T
+        variance = np.einsum("na,aibj,nb->nij", b, self.cov, b, optimize=len(b) > 50)
+        return moments, variance, np.linalg.solve(variance, moments[..., None])[..., 0]
+
+    def ar(self, b: Array) -> Array:
+        """Return m' inverse(V) m."""
+        moments, _, tilt = self._parts(b)
+        return np.sum(moments * tilt, axis=1)
+
+    def _purged(self, b: Array, tilt: Array) -> Array:
+        """Return D: each column's slopes, less their regression on the moments."""
+        return self.slopes - np.einsum("aibj,nb,nj->nia", self.cov, b, tilt, optimize=len(b) > 50)
+
+    def gradient(self, b: Array) -> Array:
+        """Return the derivative of the AR statistic in b."""
+        tilt = self._parts(b)[2]
+        return 2 * np.einsum("ni,nia->na", tilt, self._purged(b, tilt))
+
+    def k(self, b: Array) -> Array:
+        """Return Kleibergen's (2005) score statistic: the part of AR that lies along D."""
+        if len(self.slopes) < b.shape[1]:
+            return self.ar(b)
+        moments, variance, tilt = self._parts(b)
+        factor = np.linalg.cholesky(variance)
+        basis = np.linalg.qr(np.linalg.solve(factor, self._purged(b, tilt) @ _across(b)))[0]
+        whitened = np.linalg.solve(factor, moments[..., None])
+        return np.sum(np.sum(basis * whitened, axis=1) ** 2, axis=1)
+
+    def strength(self, b: Array) -> Array:
+        """Return the statistic for D lacking full rank. It is independent of the moments."""
+        _, variance, tilt = self._parts(b)
+        across = _across(b)
+        purged = self._purged(b, tilt) @ across
+        # Var(D) = Var(slopes) - Cov(slopes, m) inverse(V) Cov(m, slopes).
+        own = np.einsum("nac,aibj,nbd->ncidj", across, self.cov, across, optimize=True)
+        cross = np.einsum("nac,aibj,nb->ncij", across, self.cov, b, optimize=True)
+        inverse = np.linalg.inv(variance)
+        covs = own - np.einsum("ncij,njk,ndlk->ncidl", cross, inverse, cross, optimize=True)
+        # Where the instruments predict a column exactly, the strength is as good as infinite.
+        size = own[0].shape[0] * own[0].shape[1]
+        covs += 1e-15 * np.trace(variance[0]) * np.eye(size).reshape(own.shape[1:])
+        found = []
+        for slopes, cov in zip(purged, covs, strict=True):
+            part = Slopes(slopes, cov)
+            found.append(part.ar(part.weakest(np.eye(len(cov)))[None])[0])
+        return np.array(found)
+
+    def weakest(self, span: Array, exact: bool = False) -> Array:
+        """Return the b in the span of these columns that has the smallest AR statistic.
+
+        ``exact`` says that the covariance is a Kronecker product, which makes b an eigenvector.
+        """
+        if span.shape[1] == 1:
+            return span[:, 0]
+        values, axes = np.linalg.eigh(span.T @ np.einsum("aibi->ab", self.cov) @ span)
+        noise = (axes * np.sqrt(np.maximum(values, 0))).T
+        vectors = span @ explained_ratios(self.slopes @ span, noise)[1]
+        if exact:
+            return vectors[:, 0]
+
+        def objective(x: Array) -> tuple[float, Array]:
+            b = (vectors @ x)[None]
+            return self.ar(b)[0], self.gradient(b)[0] @ vectors
+
+        # That eigenvector is one candidate. With weak instruments there are other basins.
+        k = vectors.shape[1]
+        starts = np.vstack([np.eye(k), np.random.default_rng(0).normal(size=(60 * k, k))])
+        best = starts[self.ar(starts @ vectors.T).argmin()]
+        return vectors @ optimize.minimize(objective, best, jac=True, tol=1e-8).x
+
+    def least_k(self, span: Array, start: Array) -> Array:
+        """Return the b in a span that minimises K, from a start (Londschien and Buhlmann 2024)."""
+        start = start / np.linalg.norm(start)
+        orthonormal = np.linalg.qr(span)[0]
+        sideways = orthonormal @ _across((start @ orthonormal)[None])[0]
+
+        def objective(x: Array) -> float:
+            return float(self.k((start + sideways @ x)[None])[0])
+
+        found = optimize.minimize(objective, np.zeros(sideways.shape[1]), jac="3-point", tol=1e-7)
+        return start + sideways @ found.x
+
+
+def _across(b: Array) -> Array:
+    """Return, per row of b, orthonormal columns that are orthogonal to it."""
+    return np.linalg.qr(b[..., None], mode="complete")[0][..., 1:]
+
+
+class ReducedForm(Slopes):
     """The regressions of the residual and the endogenous columns on the instruments.
 
     A hypothesis is a vector b: the residual under it is ``[residual, endogenous] @ b``, where each
     endogenous column is scaled to the residual's size. Only the direction of b matters, which
     brings infinite coefficients within reach.
+
+    Attributes
+    ----------
+    n_cosines : float
+        The degrees of freedom of the covariance; infinite if it counts as known.
     """
 
-    def __init__(self, task: Task, regression: Regression, theta: Array) -> None:
+    def __init__(
+        self, task: Task, regression: Regression, theta: Array, variance: str = "unrestricted"
+    ) -> None:
         problem = task.problem
         equation = regression.equation
         self.positions = list(equation.endogenous)
@@ -30,13 +144,20 @@ class ReducedForm:
         raw = regression.reduced_form(columns)
         sizes = np.linalg.norm(np.vstack([raw.slopes, raw.unexplained]), axis=0)
         self.units = sizes[0] / sizes[1:]
-        self.slopes, _, self.residuals, stacked = regression.reduced_form(columns / sizes)
-        self.n_excluded, k = self.slopes.shape
+        slopes, _, self.residuals, stacked = regression.reduced_form(
+            columns / sizes, under_null=variance == "null"
+        )
+        self.n_excluded, k = slopes.shape
         self.homoskedastic = task.covariance.constant_variance
-        task = replace(task, debiased=task.debiased or self.homoskedastic)
-        omega = task.omega_of(stacked, problem.q) / problem.n
-        self.cov = omega.reshape(k, self.n_excluded, k, self.n_excluded)
-        self.dof = problem.n - problem.q - problem.layout.n_absorbed
+        self.n_cosines = np.inf
+        if variance == "cosine":
+            omega, self.n_cosines = _cosine_covariance(task, stacked, self.n_excluded)
+        elif variance == "null":
+            omega = covariance_under_null(task, stacked)
+        else:
+            task = replace(task, debiased=task.debiased or self.homoskedastic)
+            omega = task.omega_of(stacked, problem.q)
+        super().__init__(slopes, omega.reshape(k, self.n_excluded, k, -1) / problem.n)
         try:
             whitener_of(self.cov[0, :, 0])
         except ValueError:
@@ -49,69 +170,73 @@ class ReducedForm:
     def direction(self, values: Array) -> Array:
         return np.append(1.0, (self.center - values) / self.units)
 
-    def _parts(self, b: Array) -> tuple[Array, Array, Array]:
-        """Return, per row of b, the moments m, their variance V, and inverse(V) m."""
-        moments, variance = (
-            b @ self.slopes.T,
-            np.einsum("na,aibj,nb->nij", b, self.cov, b, optimize=len(b) > 50),
-        )
-        return moments, variance, np.linalg.solve(variance, moments[..., None])[..., 0]
+    def clr(self, b: Array, n_tested: int) -> tuple[Array, Array]:
+        """Return the conditional LR statistic and its p-value. Each b has the rest at their best.
 
-    def ar(self, b: Array) -> Array:
-        moments, _, tilt = self._parts(b)
-        return np.sum(moments * tilt, axis=1)
+        Under constant variance it is Moreira's (2003) AR less its minimum, and for a subset
+        Kleibergen's (2021). Otherwise it is Kleibergen's (2005), with r the strength:
 
-    def _jacobian(self, b: Array, tilt: Array) -> Array:
-        """Return each column's slopes, less their regression on the moments."""
-        return self.slopes - np.einsum("aibj,nb,nj->nia", self.cov, b, tilt, optimize=len(b) > 50)
-
-    def gradient(self, b: Array) -> Array:
-        """Return the derivative of the AR statistic in b."""
-        tilt = self._parts(b)[2]
-        return 2 * np.einsum("ni,nia->na", tilt, self._jacobian(b, tilt))
-
-    def k(self, b: Array) -> Array:
-        """Return Kleibergen's (2005) score statistic."""
-        if self.n_excluded == len(self.positions):
-            return self.ar(b)
-        moments, variance, tilt = self._parts(b)
-        across = np.linalg.qr(b[..., None], mode="complete")[0][..., 1:]
-        factor = np.linalg.cholesky(variance)
-        basis = np.linalg.qr(np.linalg.solve(factor, self._jacobian(b, tilt) @ across))[0]
-        return np.sum(
-            (basis * np.linalg.solve(factor, moments[..., None])).sum(axis=1) ** 2, axis=1
-        )
-
-    def concentrated_ar(self, span: Array) -> float:
-        """Return the smallest AR statistic of any b in the span of these columns."""
-        vectors = span @ explained_ratios(self.slopes @ span, self.residuals @ span)[1]
-        if self.homoskedastic:
-            return float(self.ar(vectors.T[:1])[0])
-
-        def objective(x: Array) -> tuple[float, Array]:
-            b = (vectors @ x)[None]
-            return self.ar(b)[0], self.gradient(b)[0] @ vectors
-
-        # The homoskedastic minimum is one candidate. With weak instruments there are other basins.
-        k = vectors.shape[1]
-        starts = np.vstack([np.eye(k), np.random.default_rng(0).normal(size=(60 * k, k))])
-        best = starts[self.ar(starts @ vectors.T).argmin()]
-        return float(optimize.minimize(objective, best, jac=True, tol=1e-8).fun)
-
-    def clr(self, b: Array) -> tuple[Array, Array]:
-        """Return Moreira's (2003) statistic and its conditional p-value."""
-        low, high = self.dof * explained_ratios(self.slopes, self.residuals)[0]
+            (AR - r + sqrt((AR + r)^2 - 4 (AR - K) r)) / 2.
+        """
         ar = self.ar(b)
-        statistic, strength = (
-            np.maximum(ar - low, 1e-300),
-            np.maximum(min(high, 1e15) + low - ar, 0),
+        n_others = len(self.positions) - n_tested
+        if self.homoskedastic:
+            stationary = explained_ratios(self.slopes, self.residuals)[1].T
+            low = self.ar(stationary[:1])[0]
+            statistic = ar - low
+            if n_others or n_tested == 1:
+                exact = np.linalg.norm(self.residuals @ stationary[1]) < 1e-9
+                second = 1e15 if exact else self.ar(stationary[1:2])[0]
+                strength = np.maximum(second + low - ar, 0)
+            else:
+                strength = self.strength(b)
+        else:
+            strength = self.strength(b)
+            # The larger root of x^2 - (AR - r)x - rK, in the form that does not cancel.
+            gap = ar - strength
+            product = strength * self.k(b)
+            larger = (np.abs(gap) + np.sqrt(gap**2 + 4 * product)) / 2
+            statistic = np.where(gap >= 0, larger, product / np.maximum(larger, 1e-300))
+        statistic = np.maximum(statistic, 1e-300)
+        return statistic, _clr_tail(statistic, strength, n_tested, self.n_excluded - n_others)
+
+
+def _clr_tail(statistic: Array, strength: Array, n_tested: int, df: int) -> Array:
+    """Return the p-value given the strength (Andrews, Moreira and Stock 2007).
+
+    It is the mean of P(chi2(df) > m (r + m) / (m + r s)), where s is beta-distributed.
+    """
+    if df == n_tested:
+        return special.chdtrc(df, statistic)
+    # With s = sin(angle)^2, and the nodes crowded towards zero.
+    nodes, weights = special.roots_sh_legendre(128)
+    angles = np.pi / 2 * nodes**2
+    density = np.sin(angles) ** (n_tested - 1) * np.cos(angles) ** (df - n_tested - 1)
+    weights = weights * nodes * density
+    m = statistic[:, None]
+    r = strength[:, None]
+    tails = special.chdtrc(df, m * (r + m) / (m + r * np.sin(angles) ** 2))
+    return tails @ weights / weights.sum()
+
+
+def covariance_under_null(task: Task, products: Problem) -> Array:
+    """Return the covariance of moments whose mean the null says is zero, so is not estimated."""
+    return task.covariance.uncentred().estimate(products, NO_PARAMETERS).matrix
+
+
+def _cosine_covariance(task: Task, products: Problem, n_moments: int) -> tuple[Array, int]:
+    """Return the equal-weighted cosine estimate, and its number of terms.
+
+    That is 0.4 T^(2/3) (Lazarus, Lewis, Stock and Watson 2018), or enough to invert it.
+    """
+    timeline = products.layout.timeline
+    n_periods = timeline.shape[1]
+    count = max(int(0.4 * timeline.n_observed ** (2 / 3)), n_moments + 2)
+    if task.covariance.dependence != "serial" or timeline.shape[0] > 1 or count >= n_periods:
+        raise ValueError(
+            f"variance='cosine' is for one series of more than {count} periods, fitted with "
+            "HACCovariance. Otherwise, use variance='null'."
         )
-        if self.n_excluded == 1:
-            return statistic, special.chdtrc(1, statistic)
-        # The integral of Andrews, Moreira and Stock (2007), with its nodes crowded towards zero.
-        nodes, weights = special.roots_sh_legendre(128)
-        angles = np.pi / 2 * nodes**2
-        weights = weights * nodes * np.cos(angles) ** (self.n_excluded - 2)
-        m, r = statistic[:, None], strength[:, None]
-        tails = special.chdtrc(self.n_excluded, m * (r + m) / (m + r * np.sin(angles) ** 2))
-        return statistic, tails @ weights / weights.sum()
+    series = timeline.scatter(products.moments(NO_PARAMETERS))[0]
+    terms = fft.dct(series, axis=0, norm="ortho")[1 : count + 1]
+    return terms.T @ terms / count * n_periods / products.n, count

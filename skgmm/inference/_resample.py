@@ -4,11 +4,19 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from skgmm._numerics.layout import Grouping, Layout, Timeline
 from skgmm._numerics.linalg import Array
+
+
+def generator_seed(random_state: Any) -> Any:
+    """Return what NumPy's generators take as a seed, from what scikit-learn's functions take."""
+    if isinstance(random_state, np.random.RandomState | np.random.Generator):
+        return int.from_bytes(random_state.bytes(8))
+    return random_state
 
 
 @dataclass(frozen=True)
@@ -29,6 +37,11 @@ class Resampler:
         else:
             codes = cells // timeline.shape[1] if self.method == "cluster" else cells
         return np.argsort(codes, kind="stable"), np.append(0, np.cumsum(np.bincount(codes)))
+
+    def counts(self, random: np.random.Generator) -> Array:
+        """Return how often ``draw`` would take each cluster, or each unweighted row."""
+        n_units = len(self.layout.clusters[0]) if self.layout.clusters else self.layout.n_rows
+        return np.bincount(random.integers(n_units, size=n_units), minlength=n_units)
 
     def draw(self, random: np.random.Generator) -> tuple[Array, Layout]:
         """Return the positions of the drawn rows, and their layout."""

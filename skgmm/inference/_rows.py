@@ -41,6 +41,48 @@ def observation_moments(estimator: Any, X: Any, y: Any = None, **fit_params: Any
     )
 
 
+def residuals(estimator: Any, X: Any, y: Any = None, **fit_params: Any) -> pd.Series | pd.DataFrame:
+    """Return the residual of each row that the fit used.
+
+    With instruments, it is that of the equation itself, and not of the second stage. Fixed effects
+    and learned controls are taken out. For new rows, subtract ``predict`` from their outcomes.
+
+    Parameters
+    ----------
+    estimator : fitted estimator, Pipeline or search
+        A linear model, a system or a :class:`~skgmm.moments.NonlinearIV`.
+    X, y : array-like or data frame
+        The data of ``fit``.
+    **fit_params
+        The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
+
+    Returns
+    -------
+    Series or DataFrame
+        With the index of X, and a column per equation if there are several.
+
+    Examples
+    --------
+    >>> from skgmm import IVRegressor
+    >>> from skgmm.datasets import load_mroz
+    >>> from skgmm.inference import residuals
+    >>> data = load_mroz()
+    >>> iv = IVRegressor(formula="lwage ~ [educ ~ fatheduc]", missing="drop").fit(data)
+    >>> len(data), len(residuals(iv, data))
+    (753, 428)
+    """
+    record, task = restore(estimator, X, y, fit_params)
+    values = task.problem.row_residuals(record.theta)
+    if values is None:
+        raise ValueError(
+            "This model has no residual for each row. See observation_moments, or predict."
+        )
+    labels = task.problem.row_labels
+    if len(values) == 1:
+        return pd.Series(values[0], labels, name="residual")
+    return pd.DataFrame(values.T, labels, record.outcomes or None)
+
+
 def influence_functions(estimator: Any, X: Any, y: Any = None, **fit_params: Any) -> pd.DataFrame:
     """Return each row's influence on the estimates, assuming that the moments hold.
 

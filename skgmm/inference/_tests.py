@@ -25,8 +25,8 @@ from skgmm._numerics.linalg import (
 from skgmm._numerics.problem import NO_PARAMETERS, Regression
 from skgmm._numerics.results import HypothesisTest, chi2_test, unavailable
 from skgmm._numerics.solvers.criteria import FixedWeight
-from skgmm._numerics.solvers.minimize import Settings, Solution
-from skgmm._numerics.solvers.region import Constraint, Region
+from skgmm._numerics.solvers.minimize import Solution
+from skgmm._numerics.solvers.region import Constraint
 
 from ._restore import require_convergence, require_criterion, restore
 from ._restricted import Restricted, score_statistic
@@ -258,13 +258,7 @@ def endogeneity_test(
     augmented = regression.with_equations(
         [control], record.names + [f"residual {j}" for j in range(k)]
     )
-    task = replace(
-        task,
-        problem=augmented,
-        region=Region.unbounded(augmented.names),
-        starts=[augmented.start],
-        settings=Settings(),
-    )
+    task = replace(task.for_problem(augmented), stated_factor=task.stated_factor)
     result = GMM("onestep").run(task)
     added = np.eye(len(augmented.names))[-k:]
     statistic = result.cov.mapped(added).distance(added @ result.solution.theta)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from skgmm._data.expressions import parse
+from skgmm._data.options import check_flag
 from skgmm._data.restrictions import by_name, value_and_jacobian
 from skgmm._engine.groups import difference_in_hansen
 from skgmm._engine.record import Record
@@ -102,6 +103,42 @@ def sensitivity_of(record: Record) -> Array:
             "k-class estimate with a fixed kappa other than 1, or a failed fit, is not."
         )
     return record.sensitivity
+
+
+def sensitivity(estimator: Any, *, standardize: bool = False) -> pd.DataFrame:
+    """Return how each estimate would move if a moment's true mean were not zero.
+
+    This is the matrix -inverse(G'WG) G'W of Andrews, Gentzkow and Shapiro (2017). If the moments
+    have the mean m at the true parameters, the estimates are biased by about this matrix times m.
+
+    Parameters
+    ----------
+    estimator : fitted estimator, Pipeline or search
+        Any fit but a k-class with a fixed kappa.
+    standardize : bool, default=False
+        Measure both in standard errors: of the estimate, and of the mean of the moment.
+
+    Returns
+    -------
+    DataFrame
+        A row per parameter and a column per moment.
+
+    Examples
+    --------
+    >>> from skgmm import IVRegressor
+    >>> from skgmm.datasets import load_mroz
+    >>> from skgmm.inference import sensitivity
+    >>> iv = IVRegressor(formula="lwage ~ [educ ~ motheduc + fatheduc]").fit(load_mroz().dropna())
+    >>> sensitivity(iv).loc["educ"].round(2).to_dict()
+    {'intercept': -3.04, 'motheduc': 0.14, 'fatheduc': 0.19}
+    """
+    record = record_of(estimator)
+    values = -np.linalg.solve(record.basis, sensitivity_of(record).T).T
+    if check_flag("standardize", standardize):
+        errors = record.cov.std_errors
+        moments = Sandwich(record.basis.T, record.omega).std_errors / np.sqrt(record.n)
+        values = values * moments / np.where(errors > 0, errors, np.nan)[:, None]
+    return pd.DataFrame(values, record.names, record.moment_names)
 
 
 def normalized_moments(estimator: Any) -> pd.DataFrame:

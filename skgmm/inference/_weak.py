@@ -17,7 +17,7 @@ from skgmm._numerics.linalg import Array
 from skgmm._numerics.results import HypothesisTest, chi2_test, critical
 
 from ._profile import Profile
-from ._reduced_form import ReducedForm
+from ._reduced_form import VARIANCES, ReducedForm
 from ._restore import restore
 from ._sets import ConfidenceSet, accepted, crossing
 from ._tests import failed, unrestricted_regression
@@ -34,52 +34,52 @@ class _Linear:
     """One of the linear tests, for some of the endogenous coefficients."""
 
     def __init__(self, form: ReducedForm, positions: list[int], test: str) -> None:
-        self.form, self.test = form, test
+        self.form = form
+        self.test = test
         self.tested = [form.positions.index(j) + 1 for j in positions]
         self.others = [k for k in range(1, len(form.positions) + 1) if k not in self.tested]
-        if test == "clr" and (len(form.positions) > 1 or not form.homoskedastic):
-            raise ValueError(
-                "The conditional LR test is for one endogenous column under "
-                "HomoskedasticCovariance. test='ar' and test='k' work with every covariance."
-            )
-        if test == "k" and self.others:
-            raise ValueError(
-                "The K test is for all the endogenous coefficients at once. For a subset, use "
-                "test='ar'."
-            )
+        if test == "clr" and np.isfinite(form.n_cosines):
+            raise ValueError("variance='cosine' is for test='ar' and test='k'.")
         self.name = NAMES[test]
-        self.df = form.n_excluded - len(self.others) if test == "ar" else len(positions)
+        self.n_moments = form.n_excluded - len(self.others)
+        self.df = self.n_moments if test == "ar" else len(positions)
+        self.df_resid = form.n_cosines - self.n_moments + 1
+
+    def _concentrated(self, b: Array) -> Array:
+        """Return one b with the coefficients that are not tested at their best."""
+        span = np.column_stack([b, np.eye(len(b))[:, self.others]])
+        best = self.form.weakest(span, self.form.homoskedastic)
+        return self.form.least_k(span, best) if self.test == "k" else best
 
     def evaluate(self, b: Array) -> tuple[Array, Array]:
         """Return the statistic and the p-value for each row of b."""
-        if self.test == "clr":
-            return self.form.clr(b)
+        form = self.form
         if self.others:
-            free = np.eye(b.shape[1])[:, self.others]
-            statistics = np.array(
-                [self.form.concentrated_ar(np.column_stack([row, free])) for row in b]
-            )
-        else:
-            statistics = self.form.ar(b) if self.test == "ar" else self.form.k(b)
-        return statistics, special.chdtrc(self.df, statistics)
+            b = np.array([self._concentrated(row) for row in b])
+        if self.test == "clr":
+            return form.clr(b, self.df)
+        statistics = form.ar(b) if self.test == "ar" else form.k(b)
+        if np.isinf(self.df_resid):
+            return statistics, special.chdtrc(self.df, statistics)
+        # With v cosines, S (v - moments + 1) / (v + AR - S) is df times F: Hotelling's T squared.
+        statistics = statistics * self.df_resid / (form.n_cosines + form.ar(b) - statistics)
+        return statistics, special.fdtrc(self.df, self.df_resid, statistics / self.df)
 
     def at(self, values: Array) -> HypothesisTest:
         point = self.form.center.copy()
         point[np.array(self.tested) - 1] = values
         (statistic,), (pvalue,) = self.evaluate(self.form.direction(point)[None])
-        law = "conditional" if self.test == "clr" else f"chi2({self.df})"
-        return HypothesisTest(
-            f"{self.name[0].upper()}{self.name[1:]} test",
-            float(statistic),
-            self.df,
-            float(pvalue),
-            law,
-        )
+        name = f"{self.name[0].upper()}{self.name[1:]} test"
+        if self.test == "clr":
+            return HypothesisTest(name, float(statistic), self.df, float(pvalue), "conditional")
+        return chi2_test(name, statistic, self.df, self.df_resid)
 
     def intervals(self, level: float, error: float) -> list[tuple[float, float]]:
         """Invert the test over the whole line, as the angle whose tangent is the coefficient."""
-        form, (k,) = self.form, self.tested
-        center, unit = form.center[k - 1], form.units[k - 1]
+        form = self.form
+        (k,) = self.tested
+        center = form.center[k - 1]
+        unit = form.units[k - 1]
 
         def directions(angles: Array) -> Array:
             b = np.zeros((len(angles), len(form.positions) + 1))
@@ -133,10 +133,11 @@ class _StockWright:
 
 
 def robust_test(
-    record: Record, task: Task, parameters: Any, test: str
+    record: Record, task: Task, parameters: Any, test: str, variance: str
 ) -> tuple[_Linear | _StockWright, list[int]]:
     """Choose the test for these parameters, which default to the endogenous coefficients."""
     check_choice("test", test, NAMES)
+    check_choice("variance", variance, VARIANCES)
     regression = unrestricted_regression(task)
     names = record.names
     endogenous = [] if regression is None else list(regression.equation.endogenous)
@@ -144,17 +145,28 @@ def robust_test(
         positions_of(parameters, names, "parameter") or endogenous or list(range(len(names)))
     )
     if regression is not None and test != "s" and set(positions) <= set(endogenous):
-        return _Linear(ReducedForm(task, regression, record.theta), positions, test), positions
-    if test in ("k", "clr"):
+        form = ReducedForm(task, regression, record.theta, variance)
+        return _Linear(form, positions, test), positions
+    if variance == "null":
+        task = replace(task, covariance=task.covariance.uncentred(), debiased=False)
+    if test in ("k", "clr") or variance == "cosine":
+        asked = "variance='cosine'" if variance == "cosine" else f"test={test!r}"
         raise ValueError(
-            f"test={test!r} is for the endogenous coefficients of one unconstrained linear "
+            f"{asked} is for the endogenous coefficients of one unconstrained linear "
             "equation. Use test='s', Stock and Wright's test, which works for any model."
         )
     return _StockWright(record, task, positions), positions
 
 
 def weak_iv_test(
-    estimator: Any, X: Any, y: Any = None, *, value: Any = 0.0, test: str = "ar", **fit_params: Any
+    estimator: Any,
+    X: Any,
+    y: Any = None,
+    *,
+    value: Any = 0.0,
+    test: str = "ar",
+    variance: str = "unrestricted",
+    **fit_params: Any,
 ) -> HypothesisTest:
     """Test parameter values, at the right level however weak the instruments are.
 
@@ -167,10 +179,14 @@ def weak_iv_test(
         all the parameters, in the order of ``params_``. A dict names a subset, and the others are
         concentrated out.
     test : {"ar", "k", "clr", "s"}, default="ar"
-        Anderson-Rubin and Kleibergen's K work with every covariance. Moreira's conditional LR needs
-        ``HomoskedasticCovariance`` and one endogenous column. "s" is Stock and Wright's test, which
-        "ar" also means for any model but one linear equation. It assumes that the parameters that
-        are concentrated out are well identified.
+        Anderson and Rubin's test, Kleibergen's K, or the conditional LR test, which has the most
+        power with several instruments. "s" is Stock and Wright's test, which "ar" also means for
+        any model but one linear equation. It assumes that the parameters that are concentrated
+        out are well identified.
+    variance : {"unrestricted", "null", "cosine"}, default="unrestricted"
+        The covariance of the moments. The first is the usual one, which rejects too often with
+        clusters or serial dependence. "null" imposes the null on the residuals, and suits clusters.
+        "cosine" replaces a HAC kernel by the equal-weighted cosine estimate and an F test.
     **fit_params
         The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
 
@@ -193,7 +209,7 @@ def weak_iv_test(
     if isinstance(value, Mapping | pd.Series):
         parameters, value = zip(*value.items(), strict=True)
     record, task = restore(estimator, X, y, fit_params)
-    chosen, positions = robust_test(record, task, parameters, test)
+    chosen, positions = robust_test(record, task, parameters, test, variance)
     values = np.array(as_list(value), dtype=float)
     if len(values) not in (1, len(positions)) or not np.isfinite(values).all():
         raise ValueError(
@@ -211,6 +227,7 @@ def weak_iv_set(
     y: Any = None,
     *,
     test: str = "ar",
+    variance: str = "unrestricted",
     parameter: Any = None,
     level: float = 0.95,
     **fit_params: Any,
@@ -226,6 +243,9 @@ def weak_iv_set(
     estimator : fitted estimator, Pipeline or search
     X, y : the data of ``fit``
     test : {"ar", "k", "clr", "s"}, default="ar"
+        Anderson-Rubin, Kleibergen's K, conditional LR or Stock-Wright; see :func:`weak_iv_test`.
+    variance : {"unrestricted", "null", "cosine"}, default="unrestricted"
+        The covariance of the moments. Prefer "null" with clusters, and "cosine" with a HAC.
     parameter : str or int, optional
         Needed unless there is just one endogenous column, or just one parameter.
     level : float, default=0.95
@@ -247,15 +267,15 @@ def weak_iv_set(
     95% Anderson-Rubin set for educ: [-0.254364, 0.392813]
     """
     record, task = restore(estimator, X, y, fit_params)
-    chosen, j = one_parameter(record, task, parameter, test)
+    chosen, j = one_parameter(record, task, parameter, test, variance)
     intervals = chosen.intervals(check_level(level), record.cov.std_errors[j])
     return ConfidenceSet(record.names[j], chosen.name, level, intervals)
 
 
 def one_parameter(
-    record: Record, task: Task, parameter: Any, test: str
+    record: Record, task: Task, parameter: Any, test: str, variance: str = "unrestricted"
 ) -> tuple[_Linear | _StockWright, int]:
-    chosen, positions = robust_test(record, task, parameter, test)
+    chosen, positions = robust_test(record, task, parameter, test, variance)
     if len(positions) != 1:
         names = [record.names[j] for j in positions]
         raise ValueError(f"A set is for one parameter. Pass parameter=, one of {names}.")

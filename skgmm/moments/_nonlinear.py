@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from skgmm._data.options import check_choice
-from skgmm._data.sample import Sample
+from skgmm._data.options import check_choice, in_words
+from skgmm._data.sample import Ref, Sample, refs
 from skgmm._drivers.model import ModelDriver, on_all_rows, require_y
 from skgmm._drivers.user_function import (
     UserFunction,
@@ -26,7 +27,10 @@ from skgmm._storage import stored
 
 from ._built_in import BuiltInModel
 from ._linear.design import Design, shifts_of
-from ._linear.plan import Planner, design_columns, orthonormal
+from ._linear.driver import roles_of
+from ._linear.formula import Formula, expand
+from ._linear.plan import Plan, Planner, design_columns, orthonormal, role_facts
+from ._linear.problem import LinearProblem
 from ._linear.roles import ONE, assign
 from ._residuals import EXPONENTIAL, ExponentialResiduals, FunctionResiduals, Instruments
 
@@ -61,6 +65,10 @@ class NonlinearIV(BuiltInModel):
     0.3
     """
 
+    # For models that were stored before these arguments existed.
+    formula: str | None = None
+    offset: Any = None
+
     def __init__(
         self,
         residual: Any = "exponential_additive",
@@ -68,6 +76,8 @@ class NonlinearIV(BuiltInModel):
         endogenous: Any = None,
         instruments: Any = None,
         exogenous: Any = None,
+        formula: str | None = None,
+        offset: Any = None,
         fit_intercept: bool = True,
         predict_function: Any = None,
     ) -> None:
@@ -75,6 +85,8 @@ class NonlinearIV(BuiltInModel):
         self.endogenous = endogenous
         self.instruments = instruments
         self.exogenous = exogenous
+        self.formula = formula
+        self.offset = offset
         self.fit_intercept = fit_intercept
         self.predict_function = predict_function
 
@@ -98,28 +110,52 @@ class NonlinearDriver(ModelDriver):
         The columns of X and y in ``fit``.
     """
 
+    formula: Formula | None = None
+    offsets: Sequence[Ref] = ()
+    plan: Plan | None = None
+
     def __init__(self, spec: NonlinearIV) -> None:
         self.spec = spec
-        self.exponential = self.requires_y = not callable(spec.residual)
+        self.exponential = not callable(spec.residual)
+        self.requires_y = self.exponential and spec.formula is None
         self.can_predict = self.exponential or spec.predict_function is not None
 
-    def bind(self, sample: Sample, theta0: Any, fit: bool) -> Problem:
+    def _resolve(self, sample: Sample) -> None:
         spec = self.spec
-        if self.exponential:
-            check_choice("residual, unless a function,", spec.residual, EXPONENTIAL)
-            require_y(sample, "An exponential mean")
-            if len(sample.columns("y")) > 1:
-                raise ValueError("An exponential mean takes a y of one column.")
-        if fit:
+        self.order = column_names(sample)
+        if not self.exponential:
+            if spec.formula is not None or spec.offset is not None:
+                raise ValueError("formula and offset are for an exponential mean, not a function.")
             roles = (spec.endogenous, spec.instruments, spec.exogenous, spec.fit_intercept)
             self.roles = assign(
-                sample, sample.columns("y"), *roles, sample.reserved, regressors=self.exponential
+                sample, sample.columns("y"), *roles, sample.reserved, regressors=False
             )
-            self.columns = design_columns([self.roles])
-            self.order = column_names(sample)
+            return
+        check_choice("residual, unless a function,", spec.residual, EXPONENTIAL)
+        self.offsets = refs("X", sample.X.select(spec.offset, "offset"))
+        reserved = sample.reserved | {ref.name for ref in self.offsets}
+        self.roles, self.formula = roles_of(spec, sample, sample.columns("y"), reserved)
+
+    def _complete(self, sample: Sample, predicting: bool, fit: bool = False) -> Sample:
+        columns = self.roles.columns(predicting)
+        if self.formula is None:
+            return sample.complete([*columns, *self.offsets])
+        numeric = [*(ref for ref in columns if ref.source == "y"), *self.offsets]
+        formulas = [(self.roles, self.formula)]
+        return expand(formulas, sample, numeric, [], predicting=predicting, fit=fit)
+
+    def bind(self, sample: Sample, theta0: Any, fit: bool) -> Problem:
+        if self.requires_y:
+            require_y(sample, "An exponential mean")
+        if fit:
+            self._resolve(sample)
         if not self.exponential:
             sample = in_order_of_fit(sample, self.order)
-        sample = sample.complete(self.columns)
+        sample = self._complete(sample, predicting=False, fit=fit)
+        if self.exponential and len(self.roles.outcomes) > 1:
+            raise ValueError("An exponential mean takes a y of one column.")
+        if fit:
+            self.columns = design_columns([self.roles])
         layout = sample.layout()
         columns = [sample.numbers(ref) for ref in self.columns] or [np.zeros(len(sample))]
         if fit:
@@ -129,11 +165,22 @@ class NonlinearDriver(ModelDriver):
             self._plan(Planner(design, self.columns, design.rounding(), sample.warnings))
         instruments = Instruments(self.labels, self.weights.T @ design.dense, self.basis)
         if self.exponential:
-            problem = self._exponential_problem(sample, instruments, layout, fit)
+            problem = self._exponential_problem(sample, instruments, design, layout, fit)
         else:
             problem = self._function_problem(sample, instruments, layout, theta0, fit)
         problem.row_labels = sample.X.row_labels()
         return problem
+
+    @property
+    def outcomes(self) -> list[str]:
+        return [ref.name for ref in self.roles.outcomes] if self.exponential else []
+
+    @property
+    def facts(self) -> dict[str, str]:
+        if self.plan is None:
+            return {"Instruments": in_words(self.labels)}
+        offsets = {"Offset": in_words([ref.name for ref in self.offsets])} if self.offsets else {}
+        return role_facts(self.outcomes, [self.roles], self.plan) | offsets
 
     def _function_problem(
         self, sample: Sample, instruments: Instruments, layout: Layout, theta0: Any, fit: bool
@@ -155,22 +202,27 @@ class NonlinearDriver(ModelDriver):
         return problem
 
     def _exponential_problem(
-        self, sample: Sample, instruments: Instruments, layout: Layout, fit: bool
+        self, sample: Sample, instruments: Instruments, design: Design, layout: Layout, fit: bool
     ) -> Problem:
         problem = ExponentialResiduals([ref.name for ref in self.terms], instruments, layout, 1)
         problem.kind = self.spec.residual
         problem.x = self._regressors(sample)
         problem.y = sample.numbers(self.roles.outcomes[0]).astype(float)
         problem.exogenous = np.array([ref not in self.roles.endogenous for ref in self.terms])
+        problem.offset = self._offset(sample)
+        equations = self.plan.equations if self.plan else []
+        if equations:
+            linear = LinearProblem(design, equations, problem.names, self.labels, layout)
+            problem.linear_part = linear.for_training() if fit else linear
         if fit and problem.y.mean() <= 0:
             raise ValueError("An exponential mean is positive, but the mean of y is not.")
         if fit and self.roles.intercept:
-            problem.start[0] = np.log(problem.y.mean())
+            problem.start[0] = np.log(problem.y.mean() / np.mean(np.exp(problem.offset)))
         return problem
 
     def _plan(self, planner: Planner) -> None:
         if self.exponential:
-            plan = planner.plan([self.roles], None)
+            self.plan = plan = planner.plan([self.roles], None)
             self.labels = plan.moment_names
             self.terms = [ref for _, ref in plan.terms]
             self.weights = plan.equations[0].instruments
@@ -186,13 +238,16 @@ class NonlinearDriver(ModelDriver):
         ones = np.ones(len(sample))
         return np.array([ones if ref == ONE else sample.numbers(ref) for ref in self.terms], float)
 
+    def _offset(self, sample: Sample) -> Array | float:
+        return sum((sample.numbers(ref).astype(float) for ref in self.offsets), 0.0)
+
     def predict(self, theta: Array, sample: Sample) -> Array:
         if not self.exponential:
             sample = in_order_of_fit(sample, self.order)
             return call_predict(self.spec.predict_function, theta, sample)
 
         def means(sample: Sample) -> tuple[Array, Sample]:
-            kept = sample.complete(ref for ref in self.terms if ref != ONE)
-            return np.exp(theta @ self._regressors(kept)), kept
+            kept = self._complete(sample, predicting=True)
+            return np.exp(theta @ self._regressors(kept) + self._offset(kept)), kept
 
         return on_all_rows(means, sample)

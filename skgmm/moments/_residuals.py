@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,8 +13,9 @@ from skgmm._numerics.derivatives import Differences
 from skgmm._numerics.instrumented import InstrumentedProblem
 from skgmm._numerics.layout import Layout
 from skgmm._numerics.linalg import Array, column_norms, involved, null_directions, r_factor
-from skgmm._numerics.problem import Problem, Stage
+from skgmm._numerics.problem import Diagnostics, Fitted, Problem, Regression, Stage
 
+from ._linear.problem import LinearProblem
 from ._linear.roles import ONE
 
 # The residual and its derivative in the index x'beta, from y and exp(x'beta).
@@ -88,7 +89,15 @@ class ExponentialResiduals(SharedInstruments):
     kind: str
     x: Array
     y: Array
+    offset: Array | float
     exogenous: Array  # which rows of x
+    linear_part: LinearProblem | None = None  # the same columns, for their first stages
+
+    def regressions(self) -> Sequence[Regression]:
+        return self.linear_part.regressions() if self.linear_part else []
+
+    def diagnostics(self, fit: Fitted) -> Diagnostics:
+        return Diagnostics(self.linear_part.first_stages(fit) if self.linear_part else None)
 
     @property
     def instrumented(self) -> Array:
@@ -96,7 +105,7 @@ class ExponentialResiduals(SharedInstruments):
 
     def _parts(self, theta: Array) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
-            return EXPONENTIAL[self.kind](self.y, np.exp(theta @ self.x))
+            return EXPONENTIAL[self.kind](self.y, np.exp(theta @ self.x + self.offset))
 
     def residuals(self, theta: Array) -> Array:
         return self._parts(theta)[0][None, self._index]

@@ -10,9 +10,10 @@ import numpy as np
 from joblib import Parallel, delayed
 from sklearn.base import clone
 from sklearn.linear_model import LinearRegression
-from sklearn.model_selection import GroupKFold, KFold, check_cv
+from sklearn.model_selection import GroupKFold, KFold
 from sklearn.utils import Tags
 
+from skgmm._data.folds import given_folds
 from skgmm._data.options import listing
 from skgmm._data.sample import Sample, refs
 from skgmm._data.table import Table
@@ -194,12 +195,7 @@ class LearnedInstruments(ColumnAppender):
                 if groups
                 else KFold(splitter, shuffle=True, random_state=self.random_state)
             )
-        folds = list(check_cv(splitter).split(np.zeros(len(table)), None, *groups[:1]))
-        if not np.array_equal(
-            np.sort(np.concatenate([test for _, test in folds])), np.arange(len(table))
-        ):
-            raise ValueError("cv must hold out every row exactly once, as KFold and GroupKFold do.")
-        return folds
+        return given_folds(splitter, len(table), groups)
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the first stages to all the rows, for use on new ones.

@@ -6,6 +6,7 @@ from ._compare import compare
 from ._fit_plots import CoefficientDisplay, MomentDisplay, ProbabilityDisplay, ResidualDisplay
 from ._hac_plots import BandwidthDisplay, KernelDisplay
 from ._search_plots import SpecificationDisplay
+from ._sensitivity_plot import SensitivityDisplay
 from ._set_plots import ProfileDisplay, RegionDisplay
 
 __all__ = [
@@ -17,6 +18,7 @@ __all__ = [
     "ProfileDisplay",
     "RegionDisplay",
     "ResidualDisplay",
+    "SensitivityDisplay",
     "SpecificationDisplay",
     "Summary",
     "compare",

@@ -11,7 +11,7 @@ import pandas as pd
 from skgmm._data.options import check_integer, positions_of
 from skgmm._engine.record import Record
 from skgmm._engine.wald import parameter_table
-from skgmm._summary.render import Block, number
+from skgmm._summary.render import Block, numbers
 from skgmm._summary.summary import Summary
 from skgmm.estimators._unwrap import record_of
 
@@ -63,20 +63,22 @@ def compare(
     check_integer("digits", digits, 1)
     records = {str(title): record_of(fit) for title, fit in fits.items()}
     tables = aligned_tables(records, parameters)
-    rows, numbers = [], {}
-    for name in next(iter(tables.values())).index:
-        found = [table.loc[name] for table in tables.values()]
-        estimates, errors = zip(*(_cells(row, digits, stars) for row in found), strict=True)
-        rows += [[name, *estimates], ["", *errors]]
-        for key in ("estimate", "std_error", "pvalue"):
-            numbers[name, key] = [row[key] for row in found]
+    columns = [_cells(table, digits, stars) for table in tables.values()]
+    names = next(iter(tables.values())).index
+    labels = [label for name in names for label in (name, "")]
+    rows = [list(row) for row in zip(labels, *columns, strict=True)]
+    figures = {
+        (name, key): [table.loc[name, key] for table in tables.values()]
+        for name in names
+        for key in ("estimate", "std_error", "pvalue")
+    }
     n_parameter_rows = len(rows)
     footer = pd.DataFrame([_statistics(record) for record in records.values()])
     for label, values in footer.dropna(axis=1, how="all").items():
         pattern = _FORMATS.get(label, ".3f")
         rows.append([label, *("" if np.isnan(x) else format(x, pattern) for x in values)])
-        numbers[label, "value"] = values.tolist()
-    frame = pd.DataFrame(list(numbers.values()), pd.MultiIndex.from_tuples(numbers), list(tables))
+        figures[label, "value"] = values.tolist()
+    frame = pd.DataFrame(list(figures.values()), pd.MultiIndex.from_tuples(figures), list(tables))
     block = Block(rows, ["", *records], n_parameter_rows)
     return Summary("", [block], _notes(records, stars), frame)
 
@@ -92,25 +94,36 @@ def aligned_tables(
     return {title: table.reindex(names) for title, table in tables.items()}
 
 
-def _cells(row: pd.Series, digits: int, stars: bool) -> tuple[str, str]:
-    if np.isnan(row["estimate"]):
-        return "", ""
-    marks = "*" * sum(row["pvalue"] < level for level in (0.1, 0.05, 0.01)) if stars else ""
-    error = "fixed" if row["std_error"] == 0 else number(row["std_error"], digits)
-    return number(row["estimate"], digits) + marks, f"({error})"
+def _cells(table: pd.DataFrame, digits: int, stars: bool) -> list[str]:
+    """Return a fit's column: each estimate, and below it its standard error."""
+    texts = numbers(table[["estimate", "std_error"]].to_numpy().ravel(), digits)
+    cells = []
+    for (_, row), estimate, error in zip(table.iterrows(), texts[::2], texts[1::2], strict=True):
+        if np.isnan(row["estimate"]):
+            cells += ["", ""]
+            continue
+        marks = "*" * sum(row["pvalue"] < level for level in (0.1, 0.05, 0.01)) if stars else ""
+        cells += [estimate + marks, "(fixed)" if row["std_error"] == 0 else f"({error})"]
+    return cells
 
 
 def _statistics(record: Record) -> dict[str, float]:
     """Return what stands below the estimates, with NaN for what does not apply."""
-    test, stages = record.tests["j"], record.diagnostics.first_stage_rows.values()
+    stages = record.diagnostics.first_stage_rows.values()
+    equations = record.diagnostics.equations
+    tests = {}
+    for key in ("j", "lr", "lm"):
+        test = record.tests.get(key)
+        tests[f"{key.upper()} statistic"] = test.statistic if test and test.df else np.nan
+        tests[f"{key.upper()} p-value"] = test.pvalue if test else np.nan
     return {
         **{
             unit: record.n if unit in record.facts else np.nan
             for unit in ("Observations", "Entities")
         },
+        "R2": equations[0].statistics(False)["r2"] if len(equations) == 1 else np.nan,
         "Moments": len(record.mean),
-        "J statistic": test.statistic if test.df else np.nan,
-        "J p-value": test.pvalue,
+        **tests,
         "Kleibergen-Paap F": min((row["kleibergen_paap"] for row in stages), default=np.nan),
         **{f"{other.name} p-value": other.pvalue for other in record.diagnostics.tests},
     }
@@ -119,7 +132,8 @@ def _statistics(record: Record) -> dict[str, float]:
 def _notes(records: dict[str, Record], stars: bool) -> list[str]:
     titles: dict[str, list[str]] = {}
     for title, record in records.items():
-        parts = [record.label, record.facts["Covariance"], record.facts.get("Std. errors")]
+        method = "" if title == record.label else record.label
+        parts = [method, record.facts["Covariance"], record.facts.get("Std. errors")]
         if not record.converged:
             parts.append("did NOT converge")
         if record.active:

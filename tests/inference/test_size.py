@@ -1,20 +1,30 @@
-"""A quick look at the size of each test; benchmarks/size.py takes a long one."""
+"""A quick look at the size and the power of each test; benchmarks/size.py takes a long one."""
 
 import pandas as pd
 import pytest
 from scipy import stats
 
-from tests.simulations import DESIGNS
+from tests.simulations import DESIGNS, INVALID, run
 
-SLOW = ("bootstrap", "means", "EL")
+SLOW = ("bootstrap of blocks", "EL", "learned", "100 judges", "simulated")
+
+
+def rejections(design, runs, gap):
+    counts = pd.DataFrame([run(design, k, gap) for k in range(runs)]).sum()
+    invalid = counts.index.str.endswith(INVALID)
+    return counts[~invalid], counts[invalid]
 
 
 @pytest.mark.parametrize("design", DESIGNS)
-def test_rejections_are_near_five_percent(design):
+def test_true_nulls_are_rejected_about_five_percent_of_the_time(design):
     runs = 30 if design.startswith(SLOW) else 150
-    counts = pd.DataFrame(map(DESIGNS[design], range(runs))).sum()
-    invalid = counts.index.str.contains("not valid")
+    valid, invalid = rejections(design, runs, gap=0)
     low, high = stats.binom.ppf([0.001, 0.9995], runs, 0.05)
-    assert counts[~invalid].between(low, high).all(), counts
-    if design == "weak, homoskedastic":
-        assert (counts[invalid] > high).all()  # the design is weak enough to matter
+    assert valid.between(low, high).all(), valid
+    assert (invalid > high).all(), invalid  # the design is hard enough to matter
+
+
+@pytest.mark.parametrize("design", DESIGNS)
+def test_false_nulls_are_rejected_far_more_often(design):
+    valid, _ = rejections(design, 20, gap=1)
+    assert (valid > stats.binom.ppf(0.99, 20, 0.05)).all(), valid

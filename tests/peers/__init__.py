@@ -5,6 +5,8 @@ from pathlib import Path
 
 import numpy as np
 from numpy.testing import assert_allclose
+from sklearn.model_selection import KFold
+from sklearn.neighbors import KNeighborsRegressor
 
 from skgmm import datasets
 
@@ -54,3 +56,14 @@ def assert_fit(estimator, want, tol):
     assert_allclose((ours["estimate"] - params) / errors, 0, atol=tol)
     assert_allclose(ours["std_error"], errors, rtol=tol)
     assert estimator.converged_
+
+
+CONTROLS = ["w0", "w1"]
+
+
+def learned_case():
+    """Data, a learner without randomness, and folds."""
+    X, y = datasets.make_partially_linear(600, random_state=0)
+    data = X.assign(y=y, treated=(X["x"] > 1.5).astype(int), z2=np.sin(2 * X["z"]) + X["w0"])
+    folds = list(KFold(4, shuffle=True, random_state=0).split(data))
+    return data, KNeighborsRegressor(15), folds

@@ -9,12 +9,16 @@ from scipy import sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import LinearOperator, cg
 
-from skgmm._numerics.layout import Grouping, sum_by
+from skgmm._numerics.hat import Hat
+from skgmm._numerics.layout import Grouping
+from skgmm._numerics.limits import check_allocation
 from skgmm._numerics.linalg import Array, column_norms
 
 
 class FixedEffects:
     """Weighted least squares on the dummies of one or more factors."""
+
+    explained: Array  # the variance that the sweep took out of each column of the design
 
     def __init__(self, factors: list[Grouping], weights: Array | None) -> None:
         self.factors = factors
@@ -73,10 +77,33 @@ class FixedEffects:
                 column -= values[factor.codes]
         return [effects[order.index(k)] for k in range(len(order))]
 
-    def average(self, k: int, effect: Array) -> float:
-        """Return the mean over the rows of one factor's effects."""
-        factor = self.factors[k]
-        return float(sum_by(factor.codes, self.weights, len(factor)) @ effect / self.weights.sum())
+    def hat(self, clusters: Grouping | None) -> Hat:
+        """Return the projection on the dummies, less that on the factors nested in the clusters."""
+        roots = np.sqrt(self.weights)
+        n = len(roots)
+        inner = [f for f in self.factors if clusters and f.is_constant(clusters.codes)]
+        dummies = None
+        if not inner:
+            inner = [max(self.factors, key=len)]
+            codes = inner[0].codes
+            values = roots / np.sqrt(inner[0].sums(self.weights))[codes]
+            dummies = sparse.csr_array((values, codes, np.arange(n + 1)))
+        others = [f for f in self.factors if not any(f is taken for taken in inner)]
+        if not others:
+            return Hat(np.zeros((n, 0)), dummies)
+        advice = "Absorb fewer factors, or cluster so that their levels are nested in the clusters."
+        check_allocation(3.0 * n * sum(map(len, others)), "The absorbed dummies", advice)
+        columns = np.vstack([np.arange(len(f))[:, None] == f.codes for f in others]).astype(float)
+        columns /= np.sqrt(columns @ self.weights)[:, None]
+        FixedEffects(inner, self.weights).sweep(columns)
+        columns *= roots
+        values, vectors = np.linalg.eigh(columns @ columns.T)
+        kept = values > 1e-10
+        return Hat(columns.T @ (vectors[:, kept] / np.sqrt(values[kept])), dummies)
+
+    def average(self, k: int, effects: Array) -> Array:
+        """Return the mean over the rows of one factor's effects, for each column."""
+        return self.factors[k].sums(self.weights) @ effects / self.weights.sum()
 
 
 def _solve(inner: sparse.csr_array, link: sparse.csr_array, totals: Array, target: Array) -> Array:

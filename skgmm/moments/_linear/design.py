@@ -87,8 +87,7 @@ class Design:
         if values[0] > 1e-4 * values[-1]:
             return np.linalg.cholesky(correlation).T * scale
         # Cross-products square the condition number, and here that would cost too many digits.
-        triangle = self.total(_triangle, _stacked_triangle)
-        return triangle * np.where(np.diag(triangle) < 0, -1, 1)[:, None] / abs(triangle[0, 0])
+        return normalized(self.total(_triangle, _stacked_triangle))
 
     @cached_property
     def origin(self) -> Array:
@@ -109,6 +108,11 @@ class Design:
     def sizes(self) -> Array:
         """The root mean square of each column before its shift."""
         return np.linalg.norm(self.triangle @ self.origin, axis=0)
+
+
+def normalized(triangle: Array) -> Array:
+    """Take the R of sums of cross-products to that of their averages, with a positive diagonal."""
+    return triangle * np.where(np.diag(triangle) < 0, -1, 1)[:, None] / abs(triangle[0, 0])
 
 
 def shifts_of(columns: Sequence[Array]) -> Array:

@@ -4,27 +4,29 @@ from __future__ import annotations
 
 import warnings
 from abc import abstractmethod
+from collections.abc import Mapping
 from dataclasses import replace
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skgmm._data.containers import plain_labels
-from skgmm._data.options import listing
-from skgmm._data.sample import Ref, Sample, refs
+from skgmm._data.options import check_flag, listing
+from skgmm._data.sample import Ref, Sample
 from skgmm._drivers.model import ModelDriver, on_all_rows
 from skgmm._numerics.layout import Grouping, Layout
 from skgmm._numerics.linalg import EPS, Array
 from skgmm._numerics.problem import Problem
 
 from .absorb import FixedEffects
+from .cells import design_of, sums_of
 from .design import Design, shifts_of
+from .factors import factorize, read_factors, singletons, without_singletons
 from .formula import Formula, expand, read_formula
-from .plan import Planner, design_columns
+from .plan import Planner, design_columns, role_facts
 from .problem import LinearProblem
 from .roles import ONE, Roles, assign
-from .sums import BlockSums
 
 
 def roles_of(
@@ -58,11 +60,14 @@ class LinearDriver(ModelDriver):
         Those of the design.
     factors, levels, effects : list
         Per absorbed factor: its column, its labels, and each one's effect in each equation.
+    crossed : dict
+        The columns of each factor that is an interaction.
     constants : ndarray
         The part of each equation's constant that the effects have absorbed.
     """
 
-    multi_output = True
+    multi_output = sparse_input = True
+    crossed: Mapping[str, list[Ref]] = MappingProxyType({})
 
     def __init__(self, spec: Any) -> None:
         self.spec = spec
@@ -77,83 +82,113 @@ class LinearDriver(ModelDriver):
         """Let the equations borrow from each other, once all their columns are known."""
 
     def _resolve(self, sample: Sample) -> None:
-        self.factors = refs("X", sample.X.select(self.spec.absorb, "absorb"))
-        reserved = sample.reserved | {ref.name for ref in self.factors}
+        self.factors, self.crossed = read_factors(sample.X, self.spec.absorb)
+        reserved = sample.reserved | {ref.name for own in self._factor_columns for ref in own}
         found, self.labels = self._roles(sample, reserved)
         self.roles = [roles for roles, _ in found]
         self.formulas = [formula for _, formula in found]
         self.columns = design_columns(self.roles)  # refuses too many of them before any is read
 
+    @property
+    def _factor_columns(self) -> list[list[Ref]]:
+        return [self.crossed.get(ref.name, [ref]) for ref in self.factors]
+
+    @property
+    def _planned(self) -> list[Roles]:
+        """The roles of the columns that the equations are made of."""
+        return self.roles
+
+    def _read(self, roles: Roles, predicting: bool) -> list[Ref]:
+        """Return the columns that must hold numbers."""
+        return roles.columns(predicting)
+
+    def _label_columns(self, sample: Sample) -> list[Ref]:
+        """Return the columns of any type that must be complete."""
+        return [ref for columns in self._factor_columns for ref in columns]
+
+    def _prepared(self, sample: Sample, fit: bool) -> Sample:
+        """Return complete rows as the equations take them."""
+        dropping = check_flag("drop_singletons", self.spec.drop_singletons)
+        if dropping and self.factors and not sample.held_out:
+            return without_singletons(sample, self._factor_columns)
+        return sample
+
     def _complete(self, sample: Sample, predicting: bool, fit: bool = False) -> Sample:
         numeric = [
             ref
             for roles, formula in zip(self.roles, self.formulas, strict=True)
-            for ref in roles.columns(predicting)
+            for ref in self._read(roles, predicting)
             if formula is None or ref.source == "y"
         ]
+        labels = self._label_columns(sample)
         pairs = zip(self.roles, self.formulas, strict=True)
         if formulas := [(roles, formula) for roles, formula in pairs if formula is not None]:
-            return expand(formulas, sample, numeric, self.factors, predicting=predicting, fit=fit)
-        return sample.complete(numeric, self.factors)
+            return expand(formulas, sample, numeric, labels, predicting=predicting, fit=fit)
+        return sample.complete(numeric, labels)
 
     def bind(self, sample: Sample, theta0: Any, fit: bool) -> Problem:
         if fit:
             self._resolve(sample)
-        sample = self._complete(sample, predicting=False, fit=fit)
+        sample = self._prepared(self._complete(sample, predicting=False, fit=fit), fit)
         layout = sample.layout()
         if fit:
             self._share_instruments()
-            self.columns = design_columns(self.roles)
+            self.columns = design_columns(self._planned)
         columns = [sample.numbers(ref) for ref in self.columns]
         if fit:
             self.shifts = shifts_of(columns)
-        design = Design(columns, self.shifts, layout.multipliers)
+        design = (Design if self.factors else design_of)(columns, self.shifts, layout.multipliers)
         noise = design.rounding() if fit else np.zeros(0)
         effects = None
         if self.factors:
             design, noise, effects = self._sweep(sample, design, noise, fit)
             n_absorbed, n_nested = effects.rank(layout.clusters)
             layout = replace(layout, n_absorbed=n_absorbed, n_nested=n_nested)
-            names = listing([ref.name for ref in self.factors])
-            sample.notes.append(f"Absorbed {n_absorbed:,} fixed effects of {names}.")
+            if fit:
+                self._describe_effects(sample, effects, layout)
         if fit:
             self._plan(design, noise, sample)
         problem = self._problem(design, layout, effects)
         problem.row_labels = sample.X.row_labels()
         return problem.for_training() if fit else problem
 
+    def _describe_effects(self, sample: Sample, effects: FixedEffects, layout: Layout) -> None:
+        names = listing([ref.name for ref in self.factors])
+        sample.notes.append(f"Absorbed {layout.n_absorbed:,} fixed effects of {names}.")
+        if count := singletons([factor.codes for factor in effects.factors], layout.counts).sum():
+            sample.notes.append(
+                f"{count:,} row(s) are singletons, which the effects fit exactly. They add to the "
+                "counts of observations and clusters; drop_singletons=True leaves them out."
+            )
+
     def _problem(
         self, design: Design, layout: Layout, effects: FixedEffects | None = None
     ) -> LinearProblem:
         plan = self.plan
-        sums = BlockSums(design, frequency=layout.counts is not None)
+        sums = sums_of(design, frequency=layout.counts is not None)
         return LinearProblem(
             design, plan.equations, plan.names, plan.moment_names, layout, sums, effects
         )
 
     def _plan(self, design: Design, noise: Array, sample: Sample) -> None:
         planner = Planner(design, self.columns, noise, sample.warnings)
-        self.plan = planner.plan(self.roles, self.labels)
+        self.plan = planner.plan(self._planned, self.labels)
 
     def _sweep(
         self, sample: Sample, design: Design, noise: Array, fit: bool
     ) -> tuple[Design, Array, FixedEffects]:
-        codes, levels = zip(
-            *(pd.factorize(sample.series(ref)) for ref in self.factors), strict=True
-        )
+        codes, levels = zip(*(factorize(sample, own) for own in self._factor_columns), strict=True)
         effects = FixedEffects([Grouping.of(labels) for labels in codes], design.weights)
         columns = design.dense[1:]
+        before = _variances(columns, design.weights)
         swept = effects.sweep(columns)
+        effects.explained = before - _variances(columns, design.weights)
         if fit:
             for roles in self.roles:
                 roles.intercept = False
-            noise = noise + 1e5 * EPS * np.linalg.norm(
-                design.triangle, axis=0
-            )  # the sweep's own error
-            means = [
-                np.array([effects.average(k, e) for e in part.T]) for k, part in enumerate(swept)
-            ]
-            self.levels = [plain_labels(values) for values in levels]
+            noise = noise + 1e5 * EPS * np.sqrt(np.append(1, before))  # the sweep's own error
+            means = [effects.average(k, part) for k, part in enumerate(swept)]
+            self.levels = list(levels)
             # For now those of each column: `finish` combines them into those of each equation.
             self.effects = [part - mean for part, mean in zip(swept, means, strict=True)]
             self.constants = design.shifts + np.sum(means, axis=0)
@@ -179,6 +214,14 @@ class LinearDriver(ModelDriver):
     def outcomes(self) -> list[str]:
         return self.labels or [ref.name for roles in self.roles for ref in roles.outcomes]
 
+    @property
+    def facts(self) -> dict[str, str]:
+        return role_facts(self.outcomes, self._planned if len(self.roles) == 1 else [], self.plan)
+
+    def fixed_effects(self) -> dict[str, tuple[Array, Array]]:
+        names = [ref.name for ref in self.factors]
+        return {name: (self.levels[k], self.effects[k]) for k, name in enumerate(names)}
+
     def _regressors(self) -> list[Ref]:
         return list(dict.fromkeys(ref for _, ref in self.plan.terms if ref != ONE))
 
@@ -198,16 +241,34 @@ class LinearDriver(ModelDriver):
         prediction = on_all_rows(lambda rows: self._predict(theta, rows), sample, (count,))
         return prediction if count > 1 else prediction[:, 0]
 
+    def prediction_slopes(self, theta: Array, sample: Sample, axes: Array) -> Array:
+        if self.factors:
+            raise ValueError(
+                "return_std is not available with absorb, whose effects have no standard errors. "
+                "Write the factor as C(name) in a formula."
+            )
+        count = len(self.plan.equations)
+        columns = self._regressors()
+        slopes, constants = map(
+            np.array, zip(*(self._weights(a, columns) for a in axes.T), strict=True)
+        )
+
+        def along_axes(sample: Sample) -> tuple[Array, Sample]:
+            kept = self._complete(sample, predicting=True)
+            flat = _combined(kept, columns, slopes.reshape(constants.size, -1)) + constants.ravel()
+            return flat.reshape(-1, *constants.shape).transpose(0, 2, 1), kept
+
+        found = on_all_rows(along_axes, sample, (count, axes.shape[1]))
+        return found if count > 1 else found[:, 0]
+
     def _predict(self, theta: Array, sample: Sample) -> tuple[Array, Sample]:
         kept = self._complete(sample, predicting=True)
         columns = self._regressors()
         slopes, constants = self._weights(theta, columns)
-        values = np.array([kept.numbers(ref) for ref in columns], dtype=float).reshape(
-            -1, len(kept)
-        )
-        prediction = values.T @ slopes.T + constants
+        prediction = _combined(kept, columns, slopes) + constants
         for k, ref in enumerate(self.factors):
-            codes = pd.Index(self.levels[k]).get_indexer(plain_labels(kept.series(ref)))
+            own, labels = factorize(kept, self._factor_columns[k])
+            codes = pd.Index(self.levels[k]).get_indexer(pd.Index(labels))[own]
             prediction += np.where(codes[:, None] < 0, 0, self.effects[k][codes])
             if unseen := np.count_nonzero(codes < 0):
                 warnings.warn(
@@ -216,3 +277,21 @@ class LinearDriver(ModelDriver):
                     stacklevel=6,
                 )
         return prediction, kept
+
+
+def _combined(sample: Sample, columns: list[Ref], slopes: Array) -> Array:
+    """Return the columns times each row of slopes, holding only a few of them as floats at once."""
+    total = np.zeros((len(sample), len(slopes)))
+    for start in range(0, len(columns), 16):
+        values = np.array([sample.numbers(ref) for ref in columns[start : start + 16]], dtype=float)
+        total += values.T @ slopes[:, start : start + 16].T
+    return total
+
+
+def _variances(columns: Array, weights: Array | None) -> Array:
+    shares = None if weights is None else weights / weights.sum()
+    if shares is None:
+        return (
+            np.einsum("ij,ij->i", columns, columns) / columns.shape[1] - columns.mean(axis=1) ** 2
+        )
+    return np.einsum("ij,ij,j->i", columns, columns, shares) - (columns @ shares) ** 2

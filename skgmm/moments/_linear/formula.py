@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from itertools import combinations
 from typing import Any
 
@@ -196,7 +196,7 @@ def expand(
         other = other + refs(
             "X", (name for code in codes.values() for name in code.columns.values())
         )
-    sample = _with_table(sample, LAGS, lags).complete(numeric, other + refs(LAGS, lags))
+    sample = sample.with_table(LAGS, lags).complete(numeric, other + refs(LAGS, lags))
 
     values = [
         {text: _evaluate(code, formula, sample, fit) for text, code in codes.items()}
@@ -222,18 +222,11 @@ def expand(
             columns |= {name: column for group in by_term for name, column in group.items()}
             if fit:
                 _assign(roles, formula, part, [list(group) for group in by_term])
-    sample = _with_table(sample, SOURCE, columns)
+    sample = sample.with_table(SOURCE, columns)
     for roles, formula in formulas:
         if formula.outcomes and not predicting:
             _check_y(sample, roles.outcomes, alone=len(formulas) == 1 and not numeric)
     return sample
-
-
-def _with_table(sample: Sample, source: str, columns: dict[str, Any]) -> Sample:
-    if not columns:
-        return sample
-    table = Table(pd.DataFrame(columns, copy=False), source)
-    return replace(sample, tables=sample.tables | {source: table})
 
 
 def _evaluate(code: Code, formula: Formula, sample: Sample, fit: bool) -> Values:

@@ -12,6 +12,7 @@ from skgmm._data.containers import wide_column
 from skgmm._data.convert import as_numbers, refuse_numbers_as_text
 from skgmm._data.order import Order
 from skgmm._data.table import Table
+from skgmm._numerics.layout import Grouping
 from skgmm._numerics.limits import check_allocation, check_square
 from skgmm._numerics.linalg import Array
 
@@ -153,8 +154,36 @@ def encode(
     terms: list[Term], values: dict[str, Values], levels: dict[str, list[Any]], n_rows: int
 ) -> list[dict[str, Array]]:
     """Return the columns of each term by name, without those that earlier terms span."""
-    formulaic = import_formulaic()
     _check_size(terms, values, levels, n_rows)
+    # Terms of factors alone take few distinct rows, and span nothing of the terms with numbers.
+    pure = [term for term in terms if all(f.kind == "literal" or f.text in levels for f in term)]
+    factors = {factor.text for term in pure for factor in term if factor.text in levels}
+    cells = Grouping.of(np.zeros(n_rows, dtype=int))
+    for text in factors:
+        cells = cells.crossed(Grouping.of(values[text].codes(levels[text])))
+    if not factors or 4 * len(cells) > n_rows:
+        return _encode(terms, values, levels, n_rows)
+    first = cells.representatives(np.arange(n_rows))
+    tables = _encode(pure, {text: values[text].take(first) for text in factors}, levels, len(first))
+    found = {
+        term: {name: _compact(column).take(cells.codes) for name, column in table.items()}
+        for term, table in zip(pure, tables, strict=True)
+    }
+    if others := [term for term in terms if term not in found]:
+        found |= zip(others, _encode(others, values, levels, n_rows), strict=True)
+    return [found[term] for term in terms]
+
+
+def _compact(column: Array) -> Array:
+    """Keep a dummy in one byte a row."""
+    flags = column.astype(bool)
+    return flags if np.array_equal(flags, column) else column
+
+
+def _encode(
+    terms: list[Term], values: dict[str, Values], levels: dict[str, list[Any]], n_rows: int
+) -> list[dict[str, Array]]:
+    formulaic = import_formulaic()
     # formulaic only has to look the factors up, since their values are known.
     types = formulaic.parser.types
     methods = {"literal": "literal", "lookup": "lookup", "python": "lookup"}

@@ -12,7 +12,7 @@ import pandas as pd
 
 from skgmm._data.sample import Labels, NoRowsError, Ref, Sample
 from skgmm._data.table import Table
-from skgmm._numerics.layout import Grouping, Layout
+from skgmm._numerics.layout import Grouping, Layout, intersections
 from skgmm._numerics.linalg import Array
 
 from .design import Design, T, precisions_of, shifts_of
@@ -48,10 +48,10 @@ class _Reader:
 
 
 def _cluster_keys(sample: Sample) -> list[pd.Index]:
-    """Return each row's cluster along each dimension and, for two, in their intersection."""
+    """Return each row's cluster along each dimension, and in each intersection of them."""
     labels = [np.asarray(sample.series(ref)) for ref in sample.labels.clusters]
-    keys = [pd.Index(values) for values in labels]
-    return [*keys, pd.MultiIndex.from_arrays(labels)] if len(keys) == 2 else keys
+    chosen = [[labels[k] for k in ways] for _, ways in intersections(len(labels))]
+    return [pd.MultiIndex.from_arrays(own) if own[1:] else pd.Index(own[0]) for own in chosen]
 
 
 def _merge_totals(parts: list[pd.DataFrame]) -> pd.DataFrame:
@@ -94,7 +94,8 @@ class _PartitionedLayout(Layout):
 
     @property
     def signed_clusters(self) -> list[tuple[int, Grouping]]:
-        return list(zip((1, 1, -1), self.groupings, strict=False))
+        signs = [sign for sign, _ in intersections(len(self.clusters))]
+        return list(zip(signs, self.groupings, strict=True))
 
 
 class _PartitionedDesign(Design):
@@ -204,7 +205,7 @@ class Partitions:
         layout = _PartitionedLayout(
             n_rows,
             counts=np.zeros(0) if frequency else None,
-            clusters=groupings[:2],
+            clusters=groupings[: len(self.header.labels.clusters)],
             total=weight if frequency else n_rows,
             groupings=groupings,
         )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skgmm._data.options import listing
+from skgmm._data.options import in_words, listing
 from skgmm._data.sample import Ref
 from skgmm._numerics.equation import Equation
 from skgmm._numerics.limits import check_square
@@ -54,6 +54,18 @@ def design_columns(roles: list[Roles]) -> list[Ref]:
         len(columns), "The number of columns", "Use fewer, or sweep dummies out with absorb=."
     )
     return columns
+
+
+def role_facts(outcomes: list[str], roles: list[Roles], plan: Plan) -> dict[str, str]:
+    """Return the lines of the summary that name the outcomes and, given one set, the roles."""
+    found = {"Outcome": outcomes}
+    for own in roles:
+        kept = {ref for _, ref in plan.terms}
+        prefix = f"{outcomes[0]}:" if outcomes[1:] else ""
+        moments = {*plan.moment_names, *(name.removeprefix(prefix) for name in plan.moment_names)}
+        found["Endogenous"] = [ref.name for ref in own.endogenous if ref in kept]
+        found["Instruments"] = [ref.name for ref in own.instruments if ref.name in moments]
+    return {label: in_words(names) for label, names in found.items() if names}
 
 
 def orthonormal(design: Design, positions: list[int]) -> tuple[Array, Array]:

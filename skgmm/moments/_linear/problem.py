@@ -8,7 +8,9 @@ from functools import cached_property
 import numpy as np
 
 from skgmm._numerics.equation import Equation
+from skgmm._numerics.equation_fit import EquationFit, fitted_per_equation
 from skgmm._numerics.first_stage import FirstStage
+from skgmm._numerics.hat import Hat
 from skgmm._numerics.instrumented import InstrumentedProblem
 from skgmm._numerics.layout import Grouping, Layout
 from skgmm._numerics.linalg import EPS, Array, block_diagonal
@@ -53,6 +55,8 @@ class LinearProblem(InstrumentedProblem):
         self.parameter_owners = np.argmax([e.regressors.any(axis=0) for e in equations], axis=0)
         self._first_stages: list[tuple[Equation, Projection]] = []
         self._fixed_products: MomentSet | None = None
+        # How much of each outcome's variance is left in the design.
+        self.outcome_shares = np.ones(len(equations))
 
     def for_training(self) -> LinearProblem:
         """Note that the equations were planned on these rows, and set up their first stages."""
@@ -67,6 +71,7 @@ class LinearProblem(InstrumentedProblem):
         arguments = (self.design, self.equations, self.names, self.moment_names, self.layout)
         problem = LinearProblem(*arguments, None, self.effects)
         problem.row_labels = self.row_labels
+        problem.outcome_shares = self.outcome_shares
         return problem.for_training() if self.known_identified else problem
 
     def with_equations(self, equations: list[Equation], names: list[str]) -> LinearProblem:
@@ -83,14 +88,17 @@ class LinearProblem(InstrumentedProblem):
         equations = [Equation(instruments, u, no_regressors, identity) for u in residuals.T]
         return self.with_equations(equations, [])
 
-    def project(self, equation: Equation, columns: Array, queued: bool = False) -> Projection:
+    def project(
+        self, equation: Equation, columns: Array, *, queued: bool = False, under_null: bool = False
+    ) -> Projection:
         """Regress columns on all the instruments of an equation, which must be orthonormal."""
         if equation.intercept:
             columns = np.vstack([0 * columns[:1], columns[1:]])  # it would only take up the offsets
         triangle = self.design.triangle
         first = equation.n_exogenous
         coefficients = (triangle @ equation.instruments).T @ (triangle @ columns)
-        residuals = columns - equation.instruments @ coefficients
+        removed = slice(first if under_null else None)
+        residuals = columns - equation.instruments[:, removed] @ coefficients[removed]
         problem = self.residual_problem(equation.instruments[:, first:], residuals)
         if queued and self.sums is not None:
             problem._fixed_products = [Product(equation.instruments, first, u) for u in residuals.T]
@@ -98,7 +106,10 @@ class LinearProblem(InstrumentedProblem):
         return Projection(coefficients[first:], residuals, triangle @ residuals, problem)
 
     def regression(self) -> LinearRegression | None:
-        return LinearRegression(self, self.equations[0]) if len(self.equations) == 1 else None
+        return self.regressions()[0] if len(self.equations) == 1 else None
+
+    def regressions(self) -> list[LinearRegression]:
+        return [LinearRegression(self, equation) for equation in self.equations]
 
     # Row by row
 
@@ -172,6 +183,7 @@ class LinearProblem(InstrumentedProblem):
         for k, equation in enumerate(self.equations):
             # Past its first row, the triangle holds the columns less their means.
             variance = np.sum((self.design.triangle[1:] @ equation.outcome) ** 2)
+            variance /= self.outcome_shares[k]
             slopes = -self._compressed_regressors[k]
             block = jacobian[self.moment_owners == k]
             first = equation.n_exogenous
@@ -210,6 +222,34 @@ class LinearProblem(InstrumentedProblem):
         return LinearProblem(design, self.equations, self.names, self.moment_names, layout)
 
     def diagnostics(self, fit: Fitted) -> Diagnostics:
+        fits = tuple(self._equation_fit(k, fit) for k in range(len(self.equations)))
+        return Diagnostics(self.first_stages(fit), equations=fits)
+
+    def _equation_fit(self, k: int, fit: Fitted) -> EquationFit:
+        equation = self.equations[k]
+        constant = equation.intercept or self.effects is not None
+        # Past its first row, the triangle holds the columns less their means.
+        total = float(np.sum((self.design.triangle[int(constant) :] @ equation.outcome) ** 2))
+        within = np.nan
+        if self.outcome_shares[k] != 1:
+            within = total
+            total /= self.outcome_shares[k]
+        if self.effects is not None:
+            within = total
+            total += float(equation.outcome[1:] ** 2 @ self.effects.explained)
+        own = np.flatnonzero(self.parameter_owners == k)
+        fitted = fitted_per_equation(self.parameter_owners, len(self.equations), fit.free)[k]
+        return EquationFit(
+            unexplained=float(np.sum((self.design.triangle @ equation.residual(fit.theta)) ** 2)),
+            total=total,
+            within=within,
+            constant=constant,
+            n=self.n,
+            spare=float(self.n - self.layout.n_absorbed - fitted),
+            slopes=tuple(own[int(equation.intercept) :].tolist()),
+        )
+
+    def first_stages(self, fit: Fitted) -> list[FirstStage]:
         stages = []
         for equation, (slopes, _, unexplained, problem) in self._first_stages:
             q = len(equation.basis)
@@ -222,7 +262,7 @@ class LinearProblem(InstrumentedProblem):
             names = [self.names[j] for j in equation.endogenous]
             df_resid = self.n - self.layout.n_absorbed - q
             stages.append(FirstStage(names, slopes, unexplained, variance, df_resid, failure))
-        return Diagnostics(stages)
+        return stages
 
 
 @dataclass
@@ -242,5 +282,32 @@ class LinearRegression:
     def residual_problem(self, instruments: Array, residuals: Array) -> Problem:
         return self.problem.residual_problem(instruments, residuals)
 
-    def reduced_form(self, columns: Array) -> Projection:
-        return self.problem.project(self.equation, columns)
+    def reduced_form(self, columns: Array, under_null: bool = False) -> Projection:
+        return self.problem.project(self.equation, columns, under_null=under_null)
+
+    @property
+    def instrument_names(self) -> list[str]:
+        problem = self.problem
+        (k,) = (k for k, equation in enumerate(problem.equations) if equation is self.equation)
+        return [problem.moment_names[j] for j in np.flatnonzero(problem.moment_owners == k)]
+
+    @cached_property
+    def _roots(self) -> Array:
+        return np.sqrt(self.problem.layout.weighted_shares)
+
+    def rows(self, columns: Array) -> Array:
+        result = np.empty((len(self._roots), columns.shape[1]))
+        for rows, block in self.problem.design.blocks():
+            result[rows] = (columns.T @ block * self._roots[rows]).T
+        return result
+
+    def absorbed(self, clusters: Grouping | None) -> Hat:
+        effects = self.problem.effects
+        return Hat(np.zeros((len(self._roots), 0))) if effects is None else effects.hat(clusters)
+
+    def swept(self, rows: Array) -> Array:
+        if self.problem.effects is None:
+            return rows
+        columns = np.ascontiguousarray(rows.T / self._roots)
+        self.problem.effects.sweep(columns)
+        return (columns * self._roots).T

@@ -13,6 +13,7 @@ from skgmm.moments._built_in import BuiltInModel
 
 from .driver import LinearDriver, roles_of
 from .formula import Formula
+from .partialled import PartialledDriver
 from .partitioned import Partitions
 from .roles import Roles
 
@@ -53,6 +54,10 @@ class LinearIV(BuiltInModel):
     ['intercept', 'educ', 'exper']
     """
 
+    # For models that were stored before these arguments existed.
+    drop_singletons = False
+    partial_out: Any = None
+
     def __init__(
         self,
         *,
@@ -61,6 +66,8 @@ class LinearIV(BuiltInModel):
         exogenous: Any = None,
         formula: str | None = None,
         absorb: Any = None,
+        drop_singletons: bool = False,
+        partial_out: Any = None,
         fit_intercept: bool = True,
     ) -> None:
         self.endogenous = endogenous
@@ -68,10 +75,13 @@ class LinearIV(BuiltInModel):
         self.exogenous = exogenous
         self.formula = formula
         self.absorb = absorb
+        self.drop_singletons = drop_singletons
+        self.partial_out = partial_out
         self.fit_intercept = fit_intercept
 
     def _fast_driver(self) -> ModelDriver:
-        return LinearIVDriver(copy.copy(self))
+        driver = LinearIVDriver if self.partial_out is None else PartialledDriver
+        return driver(copy.copy(self))
 
 
 @stored

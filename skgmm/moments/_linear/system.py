@@ -52,12 +52,20 @@ class LinearSystem(BuiltInModel):
     ['rfood:intercept', 'rfood:rmrf', 'rdur:intercept', 'rdur:rmrf', 'rdur:rf']
     """
 
+    drop_singletons = False  # for models that were stored before this argument existed
+
     def __init__(
-        self, equations: Any = None, *, pool_instruments: bool = False, absorb: Any = None
+        self,
+        equations: Any = None,
+        *,
+        pool_instruments: bool = False,
+        absorb: Any = None,
+        drop_singletons: bool = False,
     ) -> None:
         self.equations = equations
         self.pool_instruments = pool_instruments
         self.absorb = absorb
+        self.drop_singletons = drop_singletons
 
     def _fast_driver(self) -> ModelDriver:
         return LinearSystemDriver(copy.copy(self))
@@ -118,9 +126,9 @@ def _as_linear_iv(name: str, given: Any) -> LinearIV:
     if isinstance(given, str):
         return LinearIV(formula=given)
     spec = LinearIV().set_params(**given) if isinstance(given, Mapping) else given
-    if not isinstance(spec, LinearIV) or spec.absorb is not None:
+    if not isinstance(spec, LinearIV) or spec.absorb is not None or spec.partial_out is not None:
         raise ValueError(
             f"The equation {name!r} must be a formula, a LinearIV or a dict of its arguments, "
-            f"without an absorb of its own; got {given!r}."
+            f"without absorb or partial_out; got {given!r}."
         )
     return spec

@@ -1,0 +1,130 @@
+"""Bootstrap replicates of a linear equation, many at once, from each cluster's cross-products.
+
+A resample only changes how often each cluster counts, so all its sums are weighted sums of theirs.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from skgmm._engine.freedom import correction
+from skgmm._engine.method import Method
+from skgmm._engine.task import Task
+from skgmm._numerics.layout import Grouping
+from skgmm._numerics.linalg import Array, invert_upper, r_factor
+from skgmm._numerics.problem import Regression
+
+from ._resample import Resampler
+
+_MOST_NUMBERS = 2**25  # in the clusters' cross-products
+_BATCH = 2**20  # numbers in the scores of a batch
+
+
+def linear_replicates(
+    method: Method, task: Task, resampler: Resampler, theta: Array
+) -> LinearReplicates | None:
+    """Return the shortcut, if it gives what fitting each resample would."""
+    layout = task.problem.layout
+    regression = task.problem.regression()
+    n_units = len(layout.clusters[0]) if layout.clusters else layout.n_rows
+    suitable = (
+        method.linear_steps
+        and task.covariance.has_row_terms
+        and task.covariance.by_blocks
+        and resampler.method != "block"
+        and layout.multipliers is None
+        and layout.n_absorbed <= layout.n_nested + 1
+        and not (task.region.equalities or task.region.inequalities)
+        and n_units * task.problem.q**2 <= _MOST_NUMBERS
+    )
+    return LinearReplicates(task, regression, theta, method) if regression and suitable else None
+
+
+class LinearReplicates:
+    """2SLS or two-step GMM on moments that are recentred at theta."""
+
+    def __init__(self, task: Task, regression: Regression, theta: Array, method: Method) -> None:
+        problem = task.problem
+        layout = problem.layout
+        equation = regression.equation
+        self.task = task
+        self.theta = theta
+        self.two_steps = method.linear_steps == 2 and task.df > 0
+        units = layout.clusters[0] if layout.clusters else Grouping.of(np.arange(layout.n_rows))
+        self.sizes = units.sizes.astype(float)
+        # In these coordinates the fitted regressors are orthonormal, so normal equations are safe.
+        self.axes = invert_upper(r_factor(problem.jacobian(theta)))
+        columns = [equation.instruments, equation.regressors @ self.axes, equation.residual(theta)]
+        rows = regression.rows(np.column_stack(columns)) * np.sqrt(layout.n)
+        products = units.cross_products(rows[:, : problem.q], rows)
+        self.zz, self.zx, zu = np.split(products, [problem.q, -1], axis=2)
+        self.zu = zu[..., 0] - np.outer(self.sizes, problem.mean(theta))
+        self.zz = np.ascontiguousarray(self.zz)
+        self.zx = np.ascontiguousarray(self.zx)
+        self.batch_size = max(_BATCH // max(self.zu.size, problem.q**2), 1)
+
+    def __call__(self, counts: Array) -> Array:
+        """Return, per row of counts, J, the estimates and their errors; NaN where in doubt."""
+        n = counts @ self.sizes
+        shares = counts / n[:, None]
+        zx = np.tensordot(shares, self.zx, 1)
+        zu = (shares @ self.zu)[..., None]
+        factors = self._factors(n)
+
+        def step(root: Array) -> tuple[Array, Array]:
+            """Return the estimate's change, and inverse(G'WG), for the weight root'root."""
+            slope = root @ zx
+            inner = _inverse_root(slope.transpose(0, 2, 1) @ slope)
+            bread = inner.transpose(0, 2, 1) @ inner
+            return bread @ slope.transpose(0, 2, 1) @ root @ zu, bread
+
+        def omega(change: Array) -> Array:
+            moved = change[..., 0] @ self.zx.reshape(-1, zx.shape[2]).T
+            scores = self.zu - moved.reshape(len(counts), *self.zu.shape)
+            if self.task.covariance.center:
+                scores -= self.sizes[:, None] * (zu - zx @ change).transpose(0, 2, 1)
+            scores *= np.sqrt(shares * factors[:, None])[..., None]
+            return scores.transpose(0, 2, 1) @ scores
+
+        first = _inverse_root(np.tensordot(shares, self.zz, 1))
+        change, bread = step(first)
+        covariance = omega(change)
+        j = np.zeros(len(counts))
+        if self.task.df:
+            # J is the minimum of the criterion that has the efficient weight of the first step.
+            root = _inverse_root(covariance)
+            efficient = step(root)[0]
+            j = n * np.sum((root @ (zu - zx @ efficient)) ** 2, axis=(1, 2))
+        if self.two_steps:
+            change = efficient
+            variance = step(_inverse_root(omega(change)))[1]
+        else:
+            sensitivity = bread @ (first @ zx).transpose(0, 2, 1) @ first
+            variance = sensitivity @ covariance @ sensitivity.transpose(0, 2, 1)
+        variances = np.sum(self.axes @ variance * self.axes, axis=2) / n[:, None]
+        thetas = self.theta + change[..., 0] @ self.axes.T
+        return np.column_stack([j, thetas, np.sqrt(np.abs(variances))])
+
+    def _factors(self, n: Array) -> Array:
+        task = self.task
+        if not task.debiased or task.stated_factor is not None:
+            return np.full(len(n), task.correction.factors[0])
+        layouts = (replace(task.problem.layout, n_rows=int(size)) for size in n)
+        return np.array(
+            [correction(own, task.covariance, task.fitted).factors[0] for own in layouts]
+        )
+
+
+def _inverse_root(matrices: Array) -> Array:
+    """Return each W with W'W = inverse(matrix); NaN for a matrix that is nearly singular."""
+    size = matrices.shape[1]
+    sizes = np.trace(matrices, axis1=1, axis2=2)
+    usable = np.isfinite(sizes) & (sizes > 0)
+    # The ridge, which is far below the test after it, only keeps the factorisation from failing.
+    ridge = 1e-15 * size * sizes[:, None, None] * np.eye(size)
+    safe = np.where(usable[:, None, None], matrices + ridge, np.eye(size))
+    roots = np.linalg.inv(np.linalg.cholesky(safe))
+    usable &= np.sum(roots**2, axis=(1, 2)) * sizes < 1e7
+    return np.where(usable[:, None, None], roots, np.nan)

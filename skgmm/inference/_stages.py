@@ -1,0 +1,289 @@
+"""The first stages and the reduced form, and formal tests of the instruments' strength."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cache
+from importlib import resources
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skgmm._data.options import in_words
+from skgmm._engine.kclass import TwoStage
+from skgmm._engine.leverage import POWERS
+from skgmm._engine.record import Record
+from skgmm._engine.task import Task
+from skgmm._numerics.first_stage import FirstStage
+from skgmm._numerics.linalg import Array
+from skgmm._numerics.nagar import critical_effective_f, worst_bias
+from skgmm._numerics.problem import Fitted, Regression
+from skgmm._numerics.results import HypothesisTest, chi2_test, outcome, unavailable
+from skgmm._storage import stored
+from skgmm._summary.render import Block, numbers
+from skgmm._summary.summary import Summary, first_stage_block, first_stage_table
+from skgmm.estimators._fitted import FittedEstimator
+
+from ._reduced_form import covariance_under_null
+from ._restore import restore
+
+_TOLERANCES = (5, 10, 20, 30)  # percent
+_ROLES = ("Outcome", "Endogenous", "Instruments", "Moments", "Std. errors", "Converged")
+
+
+@stored
+class AuxiliaryRegression(FittedEstimator):
+    """The results of a regression that :func:`first_stages` ran."""
+
+    def __repr__(self) -> str:
+        return self.summary().to_text()
+
+
+def _instrumented(task: Task, what: str) -> list[Regression]:
+    found = [own for own in task.problem.regressions() if own.equation.endogenous]
+    if not found:
+        raise ValueError(
+            f"{what} needs a linear or exponential model with endogenous columns, and all its "
+            "moments."
+        )
+    return found
+
+
+def first_stages(estimator: Any, X: Any, y: Any = None, **fit_params: Any) -> dict[str, Any]:
+    """Regress each endogenous column, and then the outcome, on all the instruments.
+
+    The first are the first stages, and the last is the reduced form. They have the rows, weights,
+    fixed effects and covariance of the fit.
+
+    Parameters
+    ----------
+    estimator : fitted estimator, Pipeline or search
+        A linear or exponential model.
+    X, y : array-like or data frame
+        The data of ``fit``.
+    **fit_params
+        The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
+
+    Returns
+    -------
+    dict
+        From each column's name to its regression, which has ``params_``, ``std_errors_``,
+        ``fit_statistics_``, ``conf_int``, ``wald_test`` and ``summary``. :func:`~skgmm.compare`
+        takes the dict as it is.
+
+    Examples
+    --------
+    >>> from skgmm import IVRegressor
+    >>> from skgmm.datasets import load_mroz
+    >>> from skgmm.inference import first_stages
+    >>> data = load_mroz().dropna()
+    >>> iv = IVRegressor(formula="lwage ~ [educ ~ fatheduc]").fit(data)
+    >>> stages = first_stages(iv, data)
+    >>> {name: round(float(stage.params_["fatheduc"]), 4) for name, stage in stages.items()}
+    {'educ': 0.2694, 'lwage': 0.0159}
+    """
+    record, task = restore(estimator, X, y, fit_params)
+    _instrumented(task, "first_stages")
+    found = {}
+    for regression, name in zip(task.problem.regressions(), record.outcomes, strict=True):
+        equation = regression.equation
+        columns = {record.names[j]: equation.regressors[:, j] for j in equation.endogenous}
+        for title, column in (columns | {name: equation.outcome}).items() if columns else ():
+            found[title] = _least_squares(record, task, regression, title, column)
+    return found
+
+
+def _least_squares(
+    record: Record, task: Task, regression: Regression, title: str, column: Array
+) -> AuxiliaryRegression:
+    equation = regression.equation
+    names = regression.instrument_names
+    own = replace(
+        equation,
+        outcome=column,
+        regressors=equation.instruments @ equation.basis,
+        n_exogenous=len(names),
+        endogenous=(),
+    )
+    task = task.for_problem(regression.with_equations([own], names))
+    cov_type = record.recipe.method.cov_type
+    method = TwoStage("onestep", cov_type=cov_type if cov_type in POWERS else "standard")
+    result = method.run(task)
+    theta = result.solution.theta
+    fitted = Fitted(theta, result.cov, result.sensitivity, np.eye(len(names)), task.omega_of)
+    facts = {key: text for key, text in record.facts.items() if key not in _ROLES}
+    facts["Covariance"] = task.describe_covariance(theta)
+    stage = AuxiliaryRegression()
+    stage._record = replace(
+        record,
+        recipe=replace(record.recipe, owner="Auxiliary regression", method=method),
+        label="OLS",
+        names=names,
+        moment_names=names,
+        theta=theta,
+        converged=True,
+        cov=result.cov,
+        n_free=len(names),
+        df=np.resize(task.correction.df, len(names)) if result.df is None else result.df,
+        mean=task.problem.mean(theta),
+        jacobian=task.problem.jacobian(theta),
+        basis=equation.basis,
+        omega=task.omega(theta),
+        iid=task.problem.gram(theta, center=True),
+        sensitivity=result.sensitivity,
+        efficient_whitener=None,
+        tests=result.tests,
+        diagnostics=task.problem.diagnostics(fitted),
+        extras={"outcomes": [title]},
+        active=[],
+        facts={"Outcome": title} | facts,
+        notes=[],
+        cautions=[],
+        starts=[],
+    )
+    return stage
+
+
+@stored
+@dataclass(frozen=True, repr=False, eq=False)
+class InstrumentStrength:
+    """The result of :func:`instrument_strength`. It prints as a report.
+
+    Attributes
+    ----------
+    statistics : DataFrame
+        By endogenous column: those of ``first_stage_``, with ``sanderson_windmeijer_f`` and
+        ``angrist_pischke_f``, which test a column's instruments given the other columns.
+    underidentification : HypothesisTest
+        Kleibergen and Paap's LM test that the instruments cannot tell the columns apart; under
+        constant variance, Anderson's.
+    critical_values : Series
+        By test and by the bias or size, in percent, that is to be ruled out at the 5% level.
+        Those of Montiel Olea and Pflueger are for the effective F, with one endogenous column.
+        Those of Stock and Yogo are for the Cragg-Donald F, and assume constant variance.
+
+    Examples
+    --------
+    >>> from skgmm import IVRegressor
+    >>> from skgmm.datasets import load_mroz
+    >>> from skgmm.inference import instrument_strength
+    >>> data = load_mroz().dropna()
+    >>> iv = IVRegressor(formula="lwage ~ [educ ~ motheduc + fatheduc]").fit(data)
+    >>> float(instrument_strength(iv, data).critical_values["Stock-Yogo, 2SLS size", 10])
+    19.93
+    """
+
+    statistics: pd.DataFrame
+    underidentification: HypothesisTest
+    critical_values: pd.Series
+    _report: Summary
+
+    def __repr__(self) -> str:
+        return self._report.to_text()
+
+    def _repr_html_(self) -> str:
+        return self._report.to_html()
+
+
+def instrument_strength(
+    estimator: Any, X: Any, y: Any = None, **fit_params: Any
+) -> InstrumentStrength:
+    """Test for underidentification, and give the critical values of the tests for weakness.
+
+    Parameters
+    ----------
+    estimator : fitted estimator, Pipeline or search
+        A linear or exponential model, with endogenous columns in one equation.
+    X, y : array-like or data frame
+        The data of ``fit``.
+    **fit_params
+        The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
+
+    Returns
+    -------
+    InstrumentStrength
+
+    Examples
+    --------
+    >>> from skgmm import IVRegressor
+    >>> from skgmm.datasets import load_mroz
+    >>> from skgmm.inference import instrument_strength
+    >>> data = load_mroz().dropna()
+    >>> iv = IVRegressor(formula="lwage ~ exper + expersq + [educ ~ age + kidslt6 + kidsge6]")
+    >>> instrument_strength(iv.fit(data), data).underidentification
+    Kleibergen-Paap LM test: 11.2309, chi2(3), p = 0.0105
+    """
+    record, task = restore(estimator, X, y, fit_params)
+    regression, *others = _instrumented(task, "instrument_strength")
+    if others:
+        raise ValueError("instrument_strength is for one equation. Fit each of them by itself.")
+    (stage,) = record.diagnostics.first_stages or []
+    test = _underidentification(task, regression, stage)
+    values = _stock_yogo(*stage.slopes.shape)
+    if len(stage.names) == 1 and task.problem.linear and np.isfinite(stage.variance).all():
+        values = _montiel_olea_pflueger(task, regression, record.theta) | values
+    index = pd.MultiIndex.from_tuples(list(values), names=["test", "percent"])
+    critical = pd.Series(list(values.values()), index, float, "critical_value")
+    table = first_stage_table([stage])
+    blocks = [first_stage_block([stage]), Block([[test.name, outcome(test)]])]
+    if values:
+        blocks.append(_critical_block(critical, table.iloc[0]))
+    report = Summary(f"The instruments for {in_words(stage.names)}", blocks, stage.notes(), table)
+    return InstrumentStrength(table, test, critical, report)
+
+
+def _underidentification(task: Task, regression: Regression, stage: FirstStage) -> HypothesisTest:
+    name = "Anderson LM test" if task.covariance.constant_variance else "Kleibergen-Paap LM test"
+    null = regression.reduced_form(regression.equation.endogenous_columns, under_null=True)
+    variance = covariance_under_null(task, null.problem) / task.problem.n
+    statistic = replace(stage, residuals=null.unexplained, variance=variance).rank_statistic()
+    df = len(stage.slopes) - len(stage.names) + 1
+    if np.isnan(statistic):
+        return unavailable(name, df, "the covariance of the first stage has no inverse")
+    return chi2_test(name, statistic, df)
+
+
+def _montiel_olea_pflueger(
+    task: Task, regression: Regression, theta: Array
+) -> dict[tuple[str, int], float]:
+    equation = regression.equation
+    # The residual stands in for y, which only shifts the coefficient that the worst case is at.
+    columns = np.column_stack([equation.residual(theta), equation.endogenous_columns])
+    sizes = np.linalg.norm(regression.reduced_form(columns).unexplained, axis=0)
+    if sizes.min() < 1e-10 * sizes.max():
+        return {}
+    slopes, _, unexplained, products = regression.reduced_form(columns / sizes)
+    variance = task.omega_of(products, task.problem.q).reshape(2, len(slopes), 2, -1)
+    values = {}
+    for method in ("2SLS", "LIML"):
+        bias = worst_bias(variance, unexplained.T @ unexplained, liml=method == "LIML")
+        for percent in _TOLERANCES:
+            value = critical_effective_f(variance[1, :, 1], percent / 100, bias)
+            values[f"Montiel Olea-Pflueger, {method} bias", percent] = value
+    return values
+
+
+@cache
+def _stock_yogo_table() -> pd.DataFrame:
+    with (resources.files("skgmm.inference") / "stock_yogo.csv").open() as file:
+        return pd.read_csv(file, comment="#", index_col=0)
+
+
+def _stock_yogo(n_excluded: int, n_endogenous: int) -> dict[tuple[str, int], float]:
+    values = {}
+    for key, value in _stock_yogo_table().reindex([n_excluded]).iloc[0].dropna().items():
+        test, count, percent = key.split(":")
+        if int(count) == n_endogenous:
+            values[f"Stock-Yogo, {test}", int(percent)] = value
+    return values
+
+
+def _critical_block(critical: pd.Series, statistics: pd.Series) -> Block:
+    wide = critical.unstack().reindex(critical.index.unique("test"))
+    rows = []
+    for test, values in wide.iterrows():
+        own = statistics["cragg_donald" if test.startswith("Stock") else "effective_f"]
+        cells = numbers([own, *values], 2)
+        rows.append([test, *(cell.replace("n/a", "") for cell in cells)])
+    return Block(rows, ["F needed to rule out", "our F", *(f"{p}%" for p in wide.columns)])

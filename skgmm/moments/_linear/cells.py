@@ -1,0 +1,133 @@
+"""Designs with many dummies, whose rows fall into few cells that have the same ones.
+
+A row is then its cell's mean, plus a deviation in the few columns that are not dummies. All sums
+take one pass over those deviations, and dense algebra on a table with a row per cell.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from skgmm._numerics.layout import Grouping
+from skgmm._numerics.linalg import Array, r_factor
+
+from .design import Design, normalized
+from .sums import BlockSums, MomentSet, Product
+
+_MANY_DUMMIES = 16
+_ROWS_PER_CELL = 8  # with fewer, blocks of rows are as fast
+
+
+def design_of(columns: Sequence[Array], shifts: Array, weights: Array | None) -> Design:
+    """Return the design of these columns, by cells if that pays."""
+    dummies = [column for column in columns if column.dtype == bool]
+    if len(dummies) >= max(_MANY_DUMMIES, len(columns) / 2):
+        cells = _cells(dummies)
+        if len(cells) * _ROWS_PER_CELL <= len(dummies[0]):
+            return CellDesign(columns, shifts, weights, cells)
+    return Design(columns, shifts, weights)
+
+
+def sums_of(design: Design, frequency: bool) -> BlockSums:
+    return (CellSums if isinstance(design, CellDesign) else BlockSums)(design, frequency)
+
+
+def _cells(dummies: list[Array]) -> Grouping:
+    """Group the rows by their dummies, which are packed as bits beside the groups so far."""
+    codes = np.zeros(len(dummies[0]), dtype=np.int64)
+    for start in range(0, len(dummies), 32):
+        packed = np.zeros((4, len(codes)), dtype=np.uint8)
+        for k, column in enumerate(dummies[start : start + 32]):
+            byte = packed[k // 8]
+            byte += byte
+            byte += column.view(np.uint8)
+        bits = np.ascontiguousarray(packed.T).view(np.uint32)[:, 0]
+        codes = pd.factorize(codes << 32 | bits)[0]
+    return Grouping.of(codes)
+
+
+class CellDesign(Design):
+    """A design whose row i is ``means[cells.codes[i]] + deviations[i] @ spread``.
+
+    The deviations are orthonormal, so that no digits are lost where columns are nearly collinear.
+    """
+
+    def __init__(
+        self, columns: Sequence[Array], shifts: Array, weights: Array | None, cells: Grouping
+    ) -> None:
+        super().__init__(columns, shifts, weights)
+        self.cells = cells
+        self.row_weights = np.ones(len(cells.codes)) if weights is None else weights
+        self.totals = cells.sums(self.row_weights)
+        first = cells.representatives(np.arange(len(cells.codes)))
+        self.means = np.ones((len(cells), self.width))
+        varying = []
+        deviations = []
+        for j, (column, shift) in enumerate(zip(columns, shifts, strict=True), start=1):
+            if column.dtype == bool:
+                self.means[:, j] = column[first] - shift
+                continue
+            values = np.subtract(column, shift, dtype=float)
+            self.means[:, j] = cells.sums(values * self.row_weights) / self.totals
+            varying.append(j)
+            deviations.append(values - self.means[cells.codes, j])
+        roots = np.sqrt(self.row_weights)
+        scaled = np.reshape(deviations, (-1, len(roots))) * roots
+        orthonormal, triangle = np.linalg.qr(scaled.T)
+        self.deviations = orthonormal / roots[:, None]
+        self.spread = np.zeros((len(triangle), self.width))
+        self.spread[:, varying] = triangle
+
+    @cached_property
+    def triangle(self) -> Array:
+        between = self.means * np.sqrt(self.totals)[:, None]
+        stacked = np.vstack([between, self.spread, np.zeros((self.width, self.width))])
+        return normalized(r_factor(stacked))
+
+
+class CellSums(BlockSums):
+    """The sums of ``BlockSums``, by cells."""
+
+    design: CellDesign
+
+    def _parts(self, product: Product, power: float) -> tuple[Array, Array, Array]:
+        """Return the weighted residuals, and the instruments per cell and per deviation."""
+        design = self.design
+        residuals = (design.means @ product.residual)[design.cells.codes]
+        residuals += design.deviations @ (design.spread @ product.residual)
+        instruments = product.instruments[:, product.first :]
+        weighted = residuals * design.row_weights**power
+        return weighted, design.means @ instruments, design.spread @ instruments
+
+    def _gram(self, moment_set: MomentSet) -> Array:
+        cells = self.design.cells
+        deviations = self.design.deviations
+        parts = [self._parts(product, self.power) for product in moment_set]
+
+        def block(left: tuple[Array, ...], right: tuple[Array, ...]) -> Array:
+            # The sum of u_j u_k z_j z_k', where each z is its cell's part plus its own.
+            weights = left[0] * right[0]
+            weighted = deviations * weights[:, None]
+            cross = cells.sums(weighted)
+            by_cell = cells.sums(weights)[:, None] * right[1] + cross @ right[2]
+            by_deviation = cross.T @ right[1] + weighted.T @ deviations @ right[2]
+            return left[1].T @ by_cell + left[2].T @ by_deviation
+
+        return np.block([[block(left, right) for right in parts] for left in parts])
+
+    def _totals(self, product: Product, grouping: Grouping) -> Array:
+        residuals, by_cell, by_deviation = self._parts(product, 1.0)
+        places = (grouping.codes, self.design.cells.codes)
+        table = sparse.csr_array((residuals, places), (len(grouping), len(by_cell)))
+        own = grouping.sums(self.design.deviations * residuals[:, None])
+        return table @ by_cell + own @ by_deviation
+
+    def _pass(self, sets: list[MomentSet], grouping: Grouping | None) -> list[Array]:
+        if grouping is None:
+            return [self._gram(moment_set) for moment_set in sets]
+        return [np.hstack([self._totals(product, grouping) for product in own]) for own in sets]

@@ -1,0 +1,152 @@
+"""The partially linear model: a linear equation in columns less what the controls predict."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from skgmm._data.options import in_words
+from skgmm._data.sample import Ref, Sample
+from skgmm._drivers.model import ModelDriver, require_y
+from skgmm._numerics.layout import Layout
+from skgmm._numerics.linalg import Array
+from skgmm._storage import stored
+
+from .absorb import FixedEffects
+from .crossfit import FoldLearners, settings_of
+from .design import Design
+from .driver import LinearDriver, roles_of
+from .formula import Formula
+from .problem import LinearProblem
+from .roles import ONE, Roles
+
+
+def _residual(ref: Ref) -> Ref:
+    return Ref(f"{ref.source}, less what the controls predict", ref.name)
+
+
+@stored
+class PartialledDriver(LinearDriver):
+    """The equation of a ``LinearIV`` with ``partial_out``, on one split of the rows.
+
+    Attributes
+    ----------
+    r2 : dict
+        By column, the share of its variance that its learner predicts out of fold.
+    """
+
+    def __init__(self, spec: Any, repeat: int = 0) -> None:
+        super().__init__(spec)
+        self.requires_y = spec.formula is None
+        self.settings = settings_of(spec.partial_out)
+        self.repeat = repeat
+        if spec.absorb is not None:
+            raise ValueError(
+                "absorb and partial_out do not combine. Make the factor a control, and let the "
+                "learner encode it."
+            )
+
+    def replicas(self) -> list[ModelDriver]:
+        return [PartialledDriver(self.spec, k) for k in range(self.settings.n_repeats)]
+
+    def _roles(
+        self, sample: Sample, reserved: set[str]
+    ) -> tuple[list[tuple[Roles, Formula | None]], None]:
+        if self.requires_y:
+            require_y(sample, "A linear model")
+        return [roles_of(self.spec, sample, sample.columns("y"), reserved)], None
+
+    @property
+    def _planned(self) -> list[Roles]:
+        """The roles of the residuals. Without instruments, each column is its own."""
+        (own,) = self.roles
+        outcomes, regressors, instruments = (
+            [_residual(ref) for ref in part if ref != ONE]
+            for part in (own.outcomes, own.endogenous, own.instruments)
+        )
+        return [Roles(outcomes, regressors, regressors if instruments else [], instruments, False)]
+
+    def _read(self, roles: Roles, predicting: bool) -> list[Ref]:
+        return [ref for ref in roles.columns(predicting) if ref not in roles.exogenous]
+
+    def _label_columns(self, sample: Sample) -> list[Ref]:
+        # A learner may know what to do with a missing control, so only "drop" looks for one.
+        return self.roles[0].exogenous if sample.missing == "drop" and not self.formulas[0] else []
+
+    def _controls(self, sample: Sample) -> Any:
+        controls = self.roles[0].exogenous
+        return sample.tables[controls[0].source].block([ref.name for ref in controls])
+
+    def _prepared(self, sample: Sample, fit: bool) -> Sample:
+        (roles,) = self.roles
+        if not roles.exogenous or not roles.endogenous:
+            raise ValueError(
+                "partial_out needs controls, in exogenous=[...], and the columns whose effect is "
+                "wanted, in endogenous=[...]. Without instruments, those instrument themselves."
+            )
+        controls = self._controls(sample)
+        if fit:
+            targets = dict.fromkeys(roles.outcomes, "outcome")
+            targets |= dict.fromkeys(roles.endogenous, "endogenous")
+            targets |= {ref: "instruments" for ref in roles.instruments if ref != ONE}
+            self.learned = FoldLearners.fit(self.settings, self.repeat, sample, controls, targets)
+        tables: dict[str, dict[str, Array]] = {}
+        for ref, prediction in self.learned.held_out(sample, controls).items():
+            tables.setdefault(_residual(ref).source, {})[ref.name] = (
+                sample.numbers(ref) - prediction
+            )
+        for source, columns in tables.items():
+            sample = sample.with_table(source, columns)
+        if fit:
+            self.r2 = {ref.name: _explained(sample, ref) for ref in self.learned.learners}
+            if exact := [name for name, r2 in self.r2.items() if not r2 < 1 - 1e-9]:
+                raise ValueError(
+                    f"The controls predict {exact} perfectly, so nothing of it is left to use. "
+                    "Check that it is not constant, or among the controls."
+                )
+        return sample
+
+    def _problem(
+        self, design: Design, layout: Layout, effects: FixedEffects | None = None
+    ) -> LinearProblem:
+        problem = super()._problem(design, layout, effects)
+        # A score's noise counts against the whole outcome, which credits a better learner.
+        problem.outcome_shares = np.array([1 - self.r2[name] for name in self.outcomes])
+        return problem
+
+    @property
+    def facts(self) -> dict[str, str]:
+        repeats = self.settings.n_repeats
+        splits = f", median of {repeats} splits" if repeats > 1 else ""
+        controls = in_words([ref.name for ref in self.roles[0].exogenous])
+        return super().facts | {
+            "Learned controls": f"{controls} ({self.learned.folds.max() + 1} folds{splits})",
+            "Out-of-fold R2": in_words([f"{name} {r2:.3f}" for name, r2 in self.r2.items()]),
+        }
+
+    def coefficients(self, theta: Array, columns: list[str]) -> None:
+        return None
+
+    def prediction_slopes(self, theta: Array, sample: Sample, axes: Array) -> Array:
+        raise ValueError("return_std is not available with partial_out: a learner has no errors.")
+
+    def _predict(self, theta: Array, sample: Sample) -> tuple[Array, Sample]:
+        kept = self._complete(sample, predicting=True)
+        (roles,) = self.roles
+        controls = self._controls(kept)
+        slopes = self._weights(theta, [_residual(ref) for ref in roles.endogenous])[0]
+        # The prediction is E[y | controls] + (x - E[x | controls]) theta.
+        expected = [self.learned.average(ref, controls) for ref in roles.outcomes]
+        unexpected = [
+            kept.numbers(ref) - self.learned.average(ref, controls) for ref in roles.endogenous
+        ]
+        return (expected + slopes @ unexpected).T, kept
+
+
+def _explained(sample: Sample, ref: Ref) -> float:
+    values = sample.numbers(ref)
+    weights = sample.raw_weights
+    total = np.average((values - np.average(values, weights=weights)) ** 2, weights=weights)
+    left = np.average(sample.numbers(_residual(ref)) ** 2, weights=weights)
+    return float(1 - left / total) if total else np.nan

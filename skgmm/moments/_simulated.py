@@ -1,0 +1,152 @@
+"""The method of simulated moments, written with the public interface of a model alone."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed, effective_n_jobs
+from numpy.typing import NDArray
+
+from skgmm._storage import stored
+from skgmm.base import MomentModel
+
+
+@stored
+class SimulatedMoments(MomentModel):
+    """Match statistics of the data to those of a simulation (McFadden 1989; Lee and Ingram 1991).
+
+    The moments of a row are its statistics, less their mean over that row in the simulated
+    samples. Every covariance of those rows therefore includes the simulation's noise, which adds
+    about 1 / ``n_simulations`` to the variance. The draws are the same at every theta. Steps from
+    discrete choices are detected, and get a search and derivatives that can cross them.
+
+    Parameters
+    ----------
+    simulator : callable
+        ``simulator(theta, X, random)`` returns one sample with the rows of X: a y if ``fit`` got
+        one, and otherwise a new X. It must take all its draws from the NumPy generator ``random``,
+        and the same number of them for every theta.
+    statistics : callable
+        ``statistics(X)``, or ``statistics(X, y)``, returns a row per observation and a column per
+        statistic, without averaging. A DataFrame names them.
+    theta0 : dict
+        From the name of each parameter to its starting value.
+    n_simulations : int, default=10
+        The number of simulated samples.
+    random_state : int, default=0
+        The seed of the draws. They are independent of ``default_rng(random_state)``.
+    n_jobs : int, optional
+        The number of processes that simulate. The result does not depend on it.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skgmm import GMMEstimator
+    >>> from skgmm.moments import SimulatedMoments
+    >>> def lognormal(theta, x, random):
+    ...     return np.exp(theta[0] + theta[1] * random.normal(size=len(x)))
+    >>> def powers(x):
+    ...     return np.column_stack([np.sqrt(x), x, 1 / x])
+    >>> x = np.random.default_rng(0).lognormal(1.0, 0.5, size=5000)
+    >>> model = SimulatedMoments(lognormal, powers, {"mu": 0.0, "sigma": 1.0})
+    >>> GMMEstimator(model).fit(x).params_.round(1).to_dict()
+    {'mu': 1.0, 'sigma': 0.5}
+    """
+
+    def __init__(
+        self,
+        simulator: Any = None,
+        statistics: Any = None,
+        theta0: Any = None,
+        *,
+        n_simulations: int = 10,
+        random_state: int = 0,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.simulator = simulator
+        self.statistics = statistics
+        self.theta0 = theta0
+        self.n_simulations = n_simulations
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+
+    def start(self, X: Any, y: Any) -> Any:
+        """Check the arguments, and return ``theta0``.
+
+        Parameters
+        ----------
+        X, y : array or data frame
+            The training data.
+
+        Returns
+        -------
+        dict
+        """
+        if not callable(self.simulator) or not callable(self.statistics):
+            raise ValueError("simulator and statistics must be functions.")
+        if self.theta0 is None:
+            raise ValueError("Name the parameters: SimulatedMoments(..., theta0={'a': 1.0}).")
+        if not isinstance(self.n_simulations, Integral) or int(self.n_simulations) < 1:
+            raise ValueError(f"n_simulations must be 1 or more; got {self.n_simulations!r}.")
+        if not isinstance(self.random_state, Integral):
+            raise ValueError(
+                "random_state must be a whole number, so that the draws can be made again; got "
+                f"{self.random_state!r}."
+            )
+        return self.theta0
+
+    def moments(self, theta: NDArray[Any], X: Any, y: Any) -> Any:
+        """Return each row's statistics, less their mean in the simulations.
+
+        Parameters
+        ----------
+        theta : ndarray of shape (p,)
+            The parameters, in the order of ``theta0``.
+        X, y : array or data frame
+            The data; y may be None.
+
+        Returns
+        -------
+        array or DataFrame of shape (n, q)
+        """
+        observed = self.statistics(X) if y is None else self.statistics(X, y)
+        seeds = np.random.SeedSequence(self.random_state).spawn(self.n_simulations)
+        arguments = (self.simulator, self.statistics, theta, X, y)
+        if effective_n_jobs(self.n_jobs) == 1:
+            simulated: Any = (_simulate(*arguments, seed) for seed in seeds)
+        else:
+            simulated = Parallel(self.n_jobs)(delayed(_simulate)(*arguments, s) for s in seeds)
+        total = np.zeros(np.shape(observed))
+        for rows in simulated:
+            if rows.shape != total.shape:
+                raise ValueError(
+                    f"The statistics have shape {total.shape} for the data, but {rows.shape} for a "
+                    "simulation. Simulate as many rows as X has."
+                )
+            total += rows
+        return observed - total / len(seeds)
+
+
+def _simulate(
+    simulator: Callable[..., Any],
+    statistics: Callable[..., Any],
+    theta: NDArray[Any],
+    X: Any,
+    y: Any,
+    seed: np.random.SeedSequence,
+) -> NDArray[Any]:
+    """Return the statistics of one sample, which comes to them in the container of the data."""
+    own = X.copy() if isinstance(X, pd.DataFrame | pd.Series) else X
+    sample = simulator(theta.copy(), own, np.random.default_rng(seed))
+    real = X if y is None else y
+    if isinstance(sample, np.ndarray) and sample.size == np.prod(np.shape(real)):
+        sample = sample.reshape(np.shape(real)) if sample.ndim == 1 else sample
+        if isinstance(real, pd.Series):
+            sample = pd.Series(sample, real.index, name=real.name)
+        elif isinstance(real, pd.DataFrame):
+            sample = pd.DataFrame(sample, real.index, real.columns)
+    return np.asarray(statistics(sample) if y is None else statistics(X, sample), dtype=float)
