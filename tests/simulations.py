@@ -169,6 +169,7 @@ def moving_average(theta, x, random):
 
 
 def autocovariances(x):
+    x = np.asarray(x)
     return np.column_stack([x[3:] * x[3 - lag : len(x) - lag] for lag in range(4)])
 
 
@@ -263,7 +264,9 @@ def bootstrapped(random, gap, method):
     fit = linear("twostep", SIMULATED, covariance=covariance)
 
     def draw(y):
-        return infer.bootstrap(fit.fit(X, y), X, y, n_resamples=99, random_state=random)
+        return infer.bootstrap(
+            fit.fit(X, y), X, y, n_resamples=99, random_state=random, progress=False
+        )
 
     draws = draw(y)
     low, high = draws.conf_int().loc["x"]

@@ -115,14 +115,25 @@ class Order:
         elif X.index is None:
             doubt = ""
         else:
-            doubt = _index_doubt(X.index, self.entities(X.whole()), self.entity is None, exact)
+            doubt = (
+                ""
+                if _counts_rows(X.index)
+                else _index_doubt(X.index, self.entities(X.whole()), self.entity is None, exact)
+            )
         return (doubt,) if doubt else ()
+
+
+def _counts_rows(index: pd.Index) -> bool:
+    """Tell quickly that an index only numbers the rows, but for the one gap that a fold leaves."""
+    if isinstance(index, pd.RangeIndex):
+        return index.step > 0
+    if index.dtype != np.int64 or not index.is_monotonic_increasing:
+        return False
+    return np.count_nonzero(np.diff(index.to_numpy()) != 1) <= 1
 
 
 def _index_doubt(index: pd.Index, entities: Array, single: bool, exact: bool) -> str:
     """Say how an index contradicts taking each entity's rows as consecutive periods."""
-    if isinstance(index, pd.RangeIndex) and index.step > 0:
-        return ""
     if isinstance(index, pd.MultiIndex):
         dated = [k for k, level in enumerate(index.levels) if holds_time(level)]
         if len(dated) != 1:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sized
 from typing import Any
 
 from tqdm import tqdm
@@ -11,7 +11,16 @@ _PATIENCE = 2.0  # seconds; a job that ends sooner shows nothing
 
 
 def progress_bar(
-    label: str, steps: Iterable[Any] | None = None, total: int | None = None, show: bool = True
+    label: str,
+    steps: Iterable[Any] | None = None,
+    total: int | None = None,
+    show: bool = True,
+    at_once: bool = False,
 ) -> Any:
-    """Return a bar on standard error, to iterate over or to update by hand."""
-    return tqdm(steps, label, total, leave=False, disable=not show, delay=_PATIENCE)
+    """Return a bar on standard error, to iterate over or to update by hand.
+
+    Unless it is to show ``at_once``, it appears only for a long job, and goes when that is done.
+    """
+    if isinstance(steps, Sized) and len(steps) < 2:
+        return steps
+    return tqdm(steps, label, total, at_once, disable=not show, delay=0 if at_once else _PATIENCE)

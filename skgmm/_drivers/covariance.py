@@ -121,6 +121,15 @@ class CovarianceDriver(ABC):
         """The number of periods over which rows are taken to be dependent, if that is known."""
         return 0.0
 
+    @property
+    def streams(self) -> bool:
+        """Whether an estimate can do with one block of rows at a time."""
+        return self.by_blocks
+
+    def lag_noise(self, n: float) -> float:
+        """Return the variance that the estimated lags add to the log of a long-run variance."""
+        return 0.0
+
     def holding(self, omega: Omega) -> CovarianceDriver:
         """Return a driver that keeps the data-driven choices of this estimate."""
         return self

@@ -62,9 +62,7 @@ class FunctionProblem(Problem):
         return (self.differences.derivative(theta, j) for j in range(len(theta)))
 
     def weighted_jacobians(self, theta: Array, weights: Array, precise: bool = True) -> Array:
-        derivative = self.differences.derivative
-        columns = [derivative(theta, j, weights.__matmul__, precise) for j in range(len(theta))]
-        return np.stack(columns, axis=-1)
+        return self.differences.jacobian(theta, weights.__matmul__, precise)
 
     def _jacobian(self, theta: Array, precise: bool) -> Array:
         if self._supplied is None:
@@ -170,6 +168,7 @@ class FunctionDriver(ModelDriver):
         jacobian = self.jacobian and UserFunction(self.jacobian, arguments, "jacobian")
         problem = FunctionProblem(function, jacobian, names, layout)
         problem.start = start
+        problem.differences.remember(start, layout.weigh(first))
         problem.row_labels = pd.RangeIndex(n_rows) if shortened else sample.X.row_labels()
         return problem
 

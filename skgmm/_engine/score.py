@@ -253,4 +253,7 @@ def _miscalibration(record: Record, problem: Problem) -> float:
     ratio = np.clip(np.mean(slow**2), 1 / record.n, record.n)  # the most that dependence can do
     # The log of a chi-squared(k) / k has the mean digamma(k / 2) - log(k / 2).
     half = slow.size / 2
-    return float((np.log(ratio) - special.digamma(half) + np.log(half)) ** 2 / 2)
+    gap = np.log(ratio) - special.digamma(half) + np.log(half)
+    # Each fold's rows train the other folds, so a long bandwidth seems to predict what it has
+    # only memorised. Its noise is therefore charged directly.
+    return float(gap**2 / 2 + record.recipe.covariance.lag_noise(record.n))

@@ -35,6 +35,10 @@ def _parabola_slope(step: float, near: Array, other: float, far: Array) -> Array
     return (near * (other / step) - far * (step / other)) / (other - step)
 
 
+def _whole(rows: Array) -> Array:
+    return rows
+
+
 def _rms(rows: Array) -> Array:
     return np.sqrt(np.einsum("ij,ij->j", rows, rows) / len(rows))
 
@@ -46,7 +50,8 @@ def _relative_change(center: Array, *terms: tuple[Array, float]) -> Array:
     """
     # An odd stride, so that data which alternate between two kinds of row show both.
     stride = 2 * (len(center) // 2048) + 1
-    if stride > 1 and np.array_equal(terms[0][0][::stride], center[::stride]):
+    first = terms[0][0]
+    if stride > 1 and (first[0] == center[0]).all() and (first[::stride] == center[::stride]).all():
         stride = 1
     center = np.ascontiguousarray(center[::stride])
     total = np.sum([weight * (rows[::stride] - center) for rows, weight in terms], axis=0)
@@ -90,20 +95,39 @@ class Differences:
     def at(self, theta: Array) -> Array:
         return self._center.get(theta, lambda: self.function(theta))
 
+    def remember(self, theta: Array, rows: Array) -> None:
+        """Take a value that is already known."""
+        self._center.get(theta, lambda: rows)
+
     def scales_at(self, theta: Array) -> Array:
         """Return the latest scales, cut to where the function stays linear."""
         for j in np.flatnonzero(np.isnan(self.scales)).tolist():
             self.scales[j] = abs(theta[j]) or 1.0
-            self.derivative(theta, j, lambda rows: rows[0])
+            self.derivative(theta, j)
         return np.minimum(self.scales, self._straight)
 
     @property
     def rough(self) -> bool:
         return bool(np.isfinite(self.wide).any())
 
+    def jacobian(self, theta: Array, reduce: Reducer, precise: bool) -> Array:
+        """Return the derivatives of a linear ``reduce`` of the rows, parameters last."""
+        center = self.at(theta)
+        middle = reduce(center)
+        latest = [(center, middle)]
+
+        def once(rows: Array) -> Array:
+            if rows is center:
+                return middle
+            if rows is not latest[0][0]:
+                latest[0] = (rows, reduce(rows))
+            return latest[0][1]
+
+        return np.stack([self.derivative(theta, j, once, precise) for j in range(len(theta))], -1)
+
     @np.errstate(all="ignore")
     def derivative(
-        self, theta: Array, j: int, reduce: Reducer = lambda rows: rows, precise: bool = True
+        self, theta: Array, j: int, reduce: Reducer = _whole, precise: bool = True
     ) -> Array:
         """Return the derivative in parameter j of a linear ``reduce`` of the rows."""
         center = self.at(theta)
@@ -112,12 +136,13 @@ class Differences:
             return np.zeros_like(reduce(center))
         if np.isfinite(self.wide[j]):
             return self._wide_derivative(theta, j, center, reduce)
-        step, near, change = self._sized(theta, j, center, precise)
+        step, near, change = self._sized(theta, j, center, precise, reduce)
         if change.max() < 100 * EPS:
             return np.zeros_like(reduce(center))
         if not precise:
             return (reduce(near) - reduce(center)) / step
-        other, far = self._third_point(theta, j, step)
+        ahead = reduce(near)
+        other, far = self._third_point(theta, j, step, reduce)
         # A parameter with little effect has a long scale, over which the function may bend.
         for shrinks_left in (3, 2, 1, 0):
             size = change.max()
@@ -126,13 +151,14 @@ class Differences:
             if not (shrinks_left and factor > 3):
                 break
             step, near = self._moved(theta, j, step / factor)
-            other, far = self._third_point(theta, j, step)
+            ahead = reduce(near)
+            other, far = self._third_point(theta, j, step, reduce)
             if not (change := _relative_change(center, (near, 1))).any():
                 return np.zeros_like(reduce(center))
         # At a turning point the bend is total at any step, and says nothing of the reach.
         self._straight[j] = 2 * abs(step) / bend if 0 < bend < 1 else np.inf
         middle = reduce(center)
-        return _parabola_slope(step, reduce(near) - middle, other, reduce(far) - middle)
+        return _parabola_slope(step, ahead - middle, other, reduce(far) - middle)
 
     @np.errstate(all="ignore")
     def probe(self, theta: Array) -> bool:
@@ -169,7 +195,8 @@ class Differences:
             far = np.abs(full) > 1e-3 * _rms(center)
             climbs = (far & (half != 0) & (half != full)).any(axis=0)
             if climbs.any():
-                beside = self._moved(theta, j, side / 2 * (1 + 1e-7))[1] - center
+                nudge = max(1e-7 * abs(side), 64 * np.spacing(abs(theta[j])))
+                beside = self._moved(theta, j, side / 2 + nudge)[1] - center
                 if (climbs & (beside == half).all(axis=0)).any():
                     return reach
             if settled and not full[:, change == 0].any():
@@ -185,15 +212,17 @@ class Differences:
         point[j] += step
         return point[j] - theta[j], self.function(point)
 
-    def _third_point(self, theta: Array, j: int, step: float) -> tuple[float, Array]:
+    def _third_point(
+        self, theta: Array, j: int, step: float, reduce: Reducer
+    ) -> tuple[float, Array]:
         if self.lower[j] <= theta[j] - step <= self.upper[j]:
             other, far = self._moved(theta, j, -step)
-            if all_finite(far):
+            if all_finite(reduce(far)):
                 return other, far
         return self._moved(theta, j, step / 2)
 
     def _sized(
-        self, theta: Array, j: int, center: Array, precise: bool
+        self, theta: Array, j: int, center: Array, precise: bool, reduce: Reducer = _whole
     ) -> tuple[float, Array, Array]:
         """Find the step that balances rounding and truncation; return its rows and their change."""
         size, side = abs(theta[j]), 1.0
@@ -205,7 +234,7 @@ class Differences:
             fraction = (EPS * max(1.0, size / scale)) ** (1 / 3 if precise else 1 / 2)
             step, near = self._moved(theta, j, side * fraction * scale)
             change = _relative_change(center, (near, 1))
-            if not (all_finite(change) and all_finite(near)):
+            if not (all_finite(change) and all_finite(reduce(near))):
                 scale, side = max(scale / (1e3 if side < 0 else 1), floor), -side
                 continue
             found = (step, near, change)

@@ -91,6 +91,10 @@ class Problem(ABC):
     def moments(self, theta: Array) -> Array:
         return self._moments.get(theta, lambda: self.rows(theta))
 
+    def moment_blocks(self, theta: Array) -> Iterator[Array]:
+        """Yield the moments in runs of rows, which need not all be in memory at once."""
+        yield self.moments(theta)
+
     def mean(self, theta: Array) -> Array:
         return self._mean.get(theta, lambda: self._average(theta))
 

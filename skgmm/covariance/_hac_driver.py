@@ -53,6 +53,22 @@ class HACDriver(CovarianceDriver):
         automatic = isinstance(self.bandwidth, str) or callable(self.bandwidth)
         return self.held if automatic else float(self.bandwidth)
 
+    @property
+    def streams(self) -> bool:
+        finite = np.isfinite(kernel_of(self.kernel).reach)
+        return bool(
+            self.reach
+            and finite
+            and not self.prewhiten
+            and self.time is None
+            and self.entity is None
+        )
+
+    def lag_noise(self, n: float) -> float:
+        # That is 2 / n times the sum of the squared weights of the lags and leads.
+        weights = kernel_of(self.kernel).lag_weights(self.reach, int(min(n, 20 * self.reach + 1)))
+        return float(4 * weights[1:] @ weights[1:] / n)
+
     def holding(self, omega: Omega) -> HACDriver:
         return replace(self, held=omega.attributes["bandwidth_"])
 
@@ -69,16 +85,43 @@ class HACDriver(CovarianceDriver):
         layout = problem.layout
         timeline = layout.timeline
         refuse_entities(layout, self.name)
-        rows = problem.moments(theta)
+        kernel = kernel_of(self.kernel)
         mean = problem.mean(theta) * self.center
-        # Only a plain series with a known bandwidth can be centred as it is summed.
-        if not self.reach or self.prewhiten or timeline.cells is not None:
-            rows = rows - mean
-            mean = 0 * mean
+        warnings = list(layout.doubts)
+        if self.streams and timeline.cells is None:
+            bandwidth = self.reach
+            total = _long_run.streamed_sum(problem.moment_blocks(theta), mean, kernel, bandwidth)
+        else:
+            total, bandwidth = self._sum_of_whole(problem, problem.moments(theta) - mean, warnings)
+        too_long = ""
+        if timeline.shape[0] == 1 and bandwidth > timeline.shape[1]:
+            too_long = (
+                f"The bandwidth, {bandwidth:.0f}, exceeds the {timeline.shape[1]} periods, "
+                "which makes the covariance far too small. Fix a shorter one; if it was "
+                "automatic, the moments look non-stationary."
+            )
+            warnings.append(too_long)
+        indefinite = (
+            f"the {kernel.name} kernel does not guarantee positive variances. Use "
+            "kernel='bartlett', 'parzen' or 'quadratic_spectral'."
+        )
+        return Omega(
+            without_constants(total / layout.n, problem.mean(theta)),
+            self._describe(layout, bandwidth),
+            {"bandwidth_": bandwidth},
+            tuple(warnings),
+            too_long,
+            "" if kernel.semidefinite else indefinite,
+        )
+
+    def _sum_of_whole(
+        self, problem: Problem, rows: Array, warnings: list[str]
+    ) -> tuple[Array, float]:
+        """Return the kernel's sum over centred rows, and the bandwidth that it took."""
+        timeline = problem.layout.timeline
         series = timeline.scatter(rows)
         observed = timeline.observed
         recolor = np.eye(problem.q)
-        warnings = list(layout.doubts)
         if self.prewhiten:
             series, observed, recolor, modulus = _long_run.prewhiten(
                 series, observed, self.prewhiten
@@ -89,28 +132,10 @@ class HACDriver(CovarianceDriver):
                     "makes the covariance unstable. Difference the data, or set prewhiten=0."
                 )
         bandwidth = self.reach or self._choose(problem, series, observed)
-        too_long = ""
-        if timeline.shape[0] == 1 and bandwidth > timeline.shape[1]:
-            too_long = (
-                f"The bandwidth, {bandwidth:.0f}, exceeds the {timeline.shape[1]} periods, "
-                "which makes the covariance far too small. Fix a shorter one; if it was "
-                "automatic, the moments look non-stationary."
-            )
-            warnings.append(too_long)
-        kernel = kernel_of(self.kernel)
-        total = _long_run.weighted_sum(series, mean, kernel, bandwidth)
-        indefinite = (
-            f"the {kernel.name} kernel does not guarantee positive variances. Use "
-            "kernel='bartlett', 'parzen' or 'quadratic_spectral'."
+        total = _long_run.weighted_sum(
+            series, np.zeros(problem.q), kernel_of(self.kernel), bandwidth
         )
-        return Omega(
-            without_constants(recolor @ total @ recolor.T / layout.n, problem.mean(theta)),
-            self._describe(layout, bandwidth),
-            {"bandwidth_": bandwidth},
-            tuple(warnings),
-            too_long,
-            "" if kernel.semidefinite else indefinite,
-        )
+        return recolor @ total @ recolor.T, bandwidth
 
     def _choose(self, problem: Problem, series: Array, observed: Array) -> float:
         series = series @ problem.basis  # the rules look at the user's moments, one by one

@@ -5,6 +5,8 @@ Series are arrays of entities x periods x columns, with zeros in the gaps.
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +15,7 @@ from scipy import fft
 from skgmm._numerics.limits import check_allocation, check_square
 from skgmm._numerics.linalg import Array, column_norms
 
-from ._kernels import Kernel
+from ._kernels import KERNELS, Kernel
 
 _BLOCK = 2**16  # numbers per block: two such buffers stay in a core's cache
 
@@ -28,33 +30,86 @@ def weighted_sum(series: Array, mean: Array, kernel: Kernel, bandwidth: float) -
         if part:
             total += part * _moving_gram(series[0], mean, width + 1)
         return total / bandwidth
-    size, spectrum = _spectrum(kernel.lag_weights(bandwidth, n_periods), n_periods)
-    # By Parseval, one weighted Gram matrix of the transform; inner frequencies stand for two.
-    spectrum[1 : (size + 1) // 2] *= 2
+    size, spectrum = _spectrum(kernel, bandwidth, n_periods)
     padded = np.zeros((q, n_series, size))
     np.subtract(series.transpose(2, 0, 1), mean[:, None, None], out=padded[..., :n_periods])
     parts = fft.rfft(padded, overwrite_x=True).view(float).reshape(q, -1)
     del padded
-    weights, total = np.tile(np.repeat(spectrum, 2), n_series), np.zeros((q, q))
-    for start in range(0, len(weights), step := max(_BLOCK // q, 256)):
+    # By Parseval, the sum is one weighted Gram matrix of the transform's real and imaginary
+    # parts. Inner frequencies stand for two.
+    weights = np.repeat(spectrum, 2)
+    weights[2 : 2 * ((size + 1) // 2)] *= 2
+    weights = np.tile(weights, n_series)
+    total = np.zeros((q, q))
+    step = max(_BLOCK // q, 256)
+    for start in range(0, len(weights), step):
         block = parts[:, start : start + step]
-        total += (block * weights[start : start + step]) @ block.T
+        own = weights[start : start + step]
+        if own.min() >= 0:  # a symmetric product takes half the work
+            block *= np.sqrt(own)
+            total += block @ block.T
+        else:
+            total += (block * own) @ block.T
     return (total + total.T) / (2 * size)
+
+
+def streamed_sum(blocks: Iterable[Array], mean: Array, kernel: Kernel, bandwidth: float) -> Array:
+    """Return ``weighted_sum`` of one series that comes in blocks, for a kernel that ends.
+
+    Stretches that overlap by the kernel's reach hold every pair of rows that has any weight. The
+    pairs within an overlap are in two of them, and are taken off once.
+    """
+    overlap = int(kernel.reach * bandwidth)
+    length = max(40 * overlap, 4 * _BLOCK // len(mean))
+    total = np.zeros((len(mean), len(mean)))
+    carried: list[Array] = []
+    for stretch in _stretches(blocks, length):
+        for before in carried:
+            total -= weighted_sum(before[None], mean, kernel, bandwidth)
+        rows = _joined([*carried, stretch])
+        total += weighted_sum(rows[None], mean, kernel, bandwidth)
+        carried = [rows[-overlap:]] if overlap else []
+    return total
+
+
+def _stretches(blocks: Iterable[Array], length: int) -> Iterator[Array]:
+    """Join blocks until they have at least this many rows."""
+    waiting: list[Array] = []
+    for block in blocks:
+        waiting.append(block)
+        if sum(map(len, waiting)) >= length:
+            yield _joined(waiting)
+            waiting = []
+    if waiting:
+        yield _joined(waiting)
+
+
+def _joined(blocks: list[Array]) -> Array:
+    return blocks[0] if len(blocks) == 1 else np.hstack([block.T for block in blocks]).T
 
 
 def convolve(series: Array, kernel: Kernel, bandwidth: float) -> Array:
     """Return, for each t, the sum over s of k((s - t) / b) g_s."""
     n_periods = series.shape[1]
-    size, spectrum = _spectrum(kernel.lag_weights(bandwidth, n_periods), n_periods)
-    return fft.irfft(fft.rfft(series, size, axis=1) * spectrum[:, None], size, axis=1)[
-        :, :n_periods
-    ]
+    size, spectrum = _spectrum(kernel, bandwidth, n_periods)
+    transform = fft.rfft(series, size, axis=1) * spectrum[:, None]
+    return fft.irfft(transform, size, axis=1)[:, :n_periods]
 
 
-def _spectrum(weights: Array, n_periods: int) -> tuple[int, Array]:
+def _spectrum(kernel: Kernel, bandwidth: float, n_periods: int) -> tuple[int, Array]:
     """Return a length at which no lag wraps around, and the transform of the weights."""
+    # A fit asks for the same few again and again. A user's kernel may change between calls.
+    short = n_periods <= _BLOCK and kernel is KERNELS.get(kernel.name)
+    return (_recent_spectrum if short else _new_spectrum)(kernel, bandwidth, n_periods)
+
+
+def _new_spectrum(kernel: Kernel, bandwidth: float, n_periods: int) -> tuple[int, Array]:
+    weights = kernel.lag_weights(bandwidth, n_periods)
     size = fft.next_fast_len(n_periods + len(weights), real=True)
     return size, 2 * fft.rfft(weights, size).real - weights[0]
+
+
+_recent_spectrum = lru_cache(maxsize=4)(_new_spectrum)
 
 
 def _moving_gram(rows: Array, mean: Array, width: int) -> Array:

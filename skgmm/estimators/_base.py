@@ -28,6 +28,7 @@ from skgmm.covariance import RobustCovariance
 
 from ._fitted import FittedEstimator
 
+_STREAM_FROM = 2**22  # numbers in the moment matrix
 _ROUTED = {"Z": True, "clusters": True}
 
 
@@ -74,7 +75,9 @@ class MomentEstimator(FittedEstimator, ABC):
             raise ValueError("Estimation takes at least two rows; got 1 sample.")
         sample = replace(sample, labels=recipe.covariance.labels(sample))
         problem = model.bind(sample, theta0, fit=True)
-        if recipe.method.needs_rows or not recipe.covariance.by_blocks:
+        # A HAC reads its blocks again for each estimate, which pays only where memory matters.
+        streamed = recipe.covariance.streams and problem.n * problem.q > _STREAM_FROM
+        if recipe.method.needs_rows or not (recipe.covariance.by_blocks or streamed):
             problem = problem.in_memory()
         return sample, recipe.chosen_moments(problem, sample)
 

@@ -175,7 +175,7 @@ def bootstrap(
     estimation = record.recipe.method
     check_integer("n_resamples", n_resamples, 2)
     seeds = np.random.SeedSequence(generator_seed(random_state)).spawn(n_resamples)
-    with progress_bar("bootstrap", total=n_resamples, show=progress) as bar:
+    with progress_bar("bootstrap", total=n_resamples, show=progress, at_once=True) as bar:
         outcomes = _outcomes(estimation, task, resampler, record.theta, seeds, n_jobs, bar.update)
     failures = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
     rows = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])

@@ -125,6 +125,11 @@ def _inverse_root(matrices: Array) -> Array:
     # The ridge, which is far below the test after it, only keeps the factorisation from failing.
     ridge = 1e-15 * size * sizes[:, None, None] * np.eye(size)
     safe = np.where(usable[:, None, None], matrices + ridge, np.eye(size))
-    roots = np.linalg.inv(np.linalg.cholesky(safe))
-    usable &= np.sum(roots**2, axis=(1, 2)) * sizes < 1e7
+    factors = np.linalg.cholesky(safe)
+    roots = np.zeros_like(factors)
+    for i in range(size):  # forward substitution, which NumPy has no batched form of
+        roots[:, i, :i] = -(factors[:, i, None, :i] @ roots[:, :i, :i])[:, 0]
+        roots[:, i, i] = 1
+        roots[:, i, : i + 1] /= factors[:, i, i, None]
+    usable &= np.einsum("bij,bij->b", roots, roots) * sizes < 1e7
     return np.where(usable[:, None, None], roots, np.nan)

@@ -11,6 +11,7 @@ import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from skgmm._data.options import check_choice, check_integer, check_level, positions_of
+from skgmm._data.progress import progress_bar
 from skgmm._engine.record import Record
 from skgmm._engine.task import Task
 from skgmm._numerics.linalg import Array
@@ -25,6 +26,7 @@ from ._sets import ConfidenceRegion, ConfidenceSet, accepted, crossing
 
 FAR = 1e5  # standard errors from the estimate: a set that reaches so far counts as unbounded
 _STEPS = np.concatenate([np.geomspace(1.5, 100, 14), np.geomspace(300, FAR, 5)]).tolist()
+_DISTANT = 100.0
 _NEVER = np.finfo(float).max  # a ceiling that only the edge of the criterion's domain passes
 
 
@@ -111,11 +113,15 @@ class Profile:
             )
 
     def _walk(self, direction: Array, ceiling: float) -> list[float]:
-        """Step outward, each solve starting from the last, until the statistic passes a ceiling."""
+        """Step outward, each solve starting from the last, until the statistic passes a ceiling.
+
+        Far out, moments often overflow. The walk then ends at the first solve that fails.
+        """
         reached = []
-        for t in _STEPS:
+        for t in progress_bar(f"profile of {', '.join(self.names)}", _STEPS):
             reached.append(t)
-            if self(self.center + t * direction) > ceiling:
+            solution, statistic = self.solve(self.center + t * direction)
+            if statistic > ceiling or (t > _DISTANT and not solution.converged):
                 break
         return reached
 
@@ -124,10 +130,8 @@ class Profile:
 
     def edge(self, direction: Array, limit: float) -> Array:
         """Return the first rejected point along a ray; NaN if there is none."""
-        excess, (inner, outer) = (
-            self._excess(direction, limit),
-            [0.0, *self._walk(direction, limit)][-2:],
-        )
+        excess = self._excess(direction, limit)
+        inner, outer = [0.0, *self._walk(direction, limit)][-2:]
         t = crossing(excess, inner, outer, 1e-7) if excess(outer) > 0 else np.nan
         return self.center + t * direction
 
@@ -136,17 +140,24 @@ class Profile:
         # LM and J statistics fall again far away for no good reason, so their sets end at the first
         # rejection. A criterion that levels off may hide a distant piece.
         ceiling = {"s": _NEVER, "lr": 10 * limit}.get(self.test, limit)
-        excess, sides = self._excess(self.errors, limit), (-1, 1)
-        walks = [self._walk(side * self.errors, ceiling) for side in sides]
-        if self.test == "lr" and any(
-            excess(s * w[-1]) <= 0 for s, w in zip(sides, walks, strict=True)
-        ):
-            walks = [self._walk(side * self.errors, _NEVER) for side in sides]  # it may wrap around
-        grid = np.concatenate([-np.flip(walks[0]), [0], walks[1]])
+        excess = self._excess(self.errors, limit)
+        left, right = (self._walk(side * self.errors, ceiling) for side in (-1, 1))
+        if self.test == "lr" and min(excess(-left[-1]), excess(right[-1])) <= 0:
+            # The set is open on one side, and may wrap around to the other.
+            left, right = (self._walk(side * self.errors, _NEVER) for side in (-1, 1))
+        grid = np.concatenate([-np.flip(left), [0], right])
         ends = np.ravel(accepted(grid, np.array([excess(t) for t in grid]), excess, 1e-7))
-        values = np.where(
-            np.abs(ends) == FAR, np.copysign(np.inf, ends), self.center + ends * self.errors
-        )
+        open_ends = (ends == grid[0]) | (ends == grid[-1])
+        values = np.where(open_ends, np.copysign(np.inf, ends), self.center + ends * self.errors)
+        if lost := [
+            f"{v:.4g}" for v in self.center + ends[open_ends & (np.abs(ends) < FAR)] * self.errors
+        ]:
+            warnings.warn(
+                f"The test accepts {self.names[0]} = {' and '.join(lost)}, beyond which the model "
+                "could not be fitted. The set is taken to go on from there. If such values make "
+                "no sense, give the estimator bounds.",
+                stacklevel=4,
+            )
         self.warn_if_unsure([np.array([value]) for value in values if np.isfinite(value)])
         region = self.task.region
         for bound in (region.lower[self.positions], region.upper[self.positions]):
@@ -202,10 +213,8 @@ def profile_set(
     check_choice("test", test, ["lr", "lm", "j"])
     record, task = restore(estimator, X, y, fit_params)
     require_criterion(record)
-    profile, limit = (
-        Profile(record, task, [parameter], test),
-        critical(check_level(level), 1, record.df_resid),
-    )
+    limit = critical(check_level(level), 1, record.df_resid)
+    profile = Profile(record, task, [parameter], test)
     return ConfidenceSet(profile.names[0], test.upper(), level, profile.intervals(limit))
 
 
@@ -270,7 +279,9 @@ def profile_region(
     else:
         profile = Profile(record, task, positions, test)
         center = profile.center
-        points = [profile.edge(direction, limit) for direction in directions]
+        points = [
+            profile.edge(direction, limit) for direction in progress_bar("region", directions)
+        ]
         if not np.isfinite(points).all():
             raise ValueError(
                 f"The region for {names} is unbounded: they are weakly identified. "

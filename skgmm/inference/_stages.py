@@ -212,7 +212,7 @@ def instrument_strength(
     >>> data = load_mroz().dropna()
     >>> iv = IVRegressor(formula="lwage ~ exper + expersq + [educ ~ age + kidslt6 + kidsge6]")
     >>> instrument_strength(iv.fit(data), data).underidentification
-    Kleibergen-Paap LM test: 11.2309, chi2(3), p = 0.0105
+    Kleibergen-Paap LM test: 11.2306, chi2(3), p = 0.0105
     """
     record, task = restore(estimator, X, y, fit_params)
     regression, *others = _instrumented(task, "instrument_strength")

@@ -130,7 +130,7 @@ def sensitivity(estimator: Any, *, standardize: bool = False) -> pd.DataFrame:
     >>> from skgmm.inference import sensitivity
     >>> iv = IVRegressor(formula="lwage ~ [educ ~ motheduc + fatheduc]").fit(load_mroz().dropna())
     >>> sensitivity(iv).loc["educ"].round(2).to_dict()
-    {'intercept': -3.04, 'motheduc': 0.14, 'fatheduc': 0.19}
+    {'intercept': -2.93, 'motheduc': 0.14, 'fatheduc': 0.17}
     """
     record = record_of(estimator)
     values = -np.linalg.solve(record.basis, sensitivity_of(record).T).T

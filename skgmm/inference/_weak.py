@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import special
 
 from skgmm._data.options import as_list, check_choice, check_level, positions_of
+from skgmm._data.progress import progress_bar
 from skgmm._engine.record import Record
 from skgmm._engine.task import Task
 from skgmm._numerics.linalg import Array
@@ -55,7 +56,7 @@ class _Linear:
         """Return the statistic and the p-value for each row of b."""
         form = self.form
         if self.others:
-            b = np.array([self._concentrated(row) for row in b])
+            b = np.array([self._concentrated(row) for row in progress_bar(self.name, b)])
         if self.test == "clr":
             return form.clr(b, self.df)
         statistics = form.ar(b) if self.test == "ar" else form.k(b)
@@ -124,7 +125,8 @@ class _StockWright:
         self.df = task.df + len(positions)
 
     def at(self, values: Array) -> HypothesisTest:
-        (solution, statistic), name = self.profile.solve(values), f"{self.name} test"
+        solution, statistic = self.profile.solve(values)
+        name = f"{self.name} test"
         test = chi2_test(name, statistic, self.df)
         return failed(name, self.df, solution) or test
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from skgmm._data.options import check_choice, check_integer, check_level, positions_of
+from skgmm._data.progress import progress_bar
 from skgmm._engine.leverage import independent_units
 from skgmm._engine.record import Record
 from skgmm._numerics.equation import Equation
@@ -219,11 +220,14 @@ def _invert(
     error = record.cov.std_errors[j]
 
     def excess(steps: float) -> float:
+        bar.update()
         # A p-value of exactly 1 - level rejects, which makes the size exact.
         return 1 - check_level(level) + 1e-12 - pvalue(center + steps * error)
 
     grid = np.concatenate([-_STEPS[::-1], [0], _STEPS])
-    pieces = np.reshape(accepted(grid, np.array([excess(t) for t in grid]), excess, 1e-3), (-1, 2))
+    with progress_bar("wild bootstrap set") as bar:
+        found = accepted(grid, np.array([excess(t) for t in grid]), excess, 1e-3)
+    pieces = np.reshape(found, (-1, 2))
     ends = np.where(
         np.abs(pieces) == grid[-1], np.copysign(np.inf, pieces), center + pieces * error
     )

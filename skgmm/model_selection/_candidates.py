@@ -13,6 +13,7 @@ from sklearn.exceptions import FitFailedWarning, NotFittedError
 from sklearn.model_selection import GridSearchCV
 
 from skgmm._data.options import check_level, positions_of
+from skgmm._data.progress import progress_bar
 from skgmm._engine.record import Record
 from skgmm._engine.wald import parameter_table
 from skgmm.estimators._unwrap import record_of
@@ -79,9 +80,10 @@ def candidate_table(
     candidates = search.cv_results_["params"]
     labels = _labels(candidates)
     own_params = {key: value for key, value in fit_params.items() if key != "groups"}
-    fits = Parallel(search.n_jobs)(
+    refits = Parallel(search.n_jobs, return_as="generator")(
         delayed(_refit)(search.estimator, candidate, X, y, own_params) for candidate in candidates
     )
+    fits = list(progress_bar("refitting the candidates", refits, len(candidates)))
     for label, fit in zip(labels, fits, strict=True):
         if isinstance(fit, str):
             warnings.warn(f"The candidate {label} failed: {fit}", FitFailedWarning, stacklevel=2)

@@ -77,13 +77,8 @@ def test_the_robust_subvector_test_is_the_least_joint_one(mroz):
     )
     found = infer.weak_iv_test(fit, *mroz, value={"educ": 0.1})
     assert (found.statistic, found.df) == (pytest.approx(joint.fun), 4)
-    for options, message in (
-        ({}, "Pass parameter="),
-        ({"test": "clr"}, "one endogenous"),
-        ({"test": "k", "parameter": "educ"}, "subset"),
-    ):
-        with pytest.raises(ValueError, match=message):
-            infer.weak_iv_set(fit, *mroz, **options)
+    with pytest.raises(ValueError, match="Pass parameter="):
+        infer.weak_iv_set(fit, *mroz)
 
 
 @pytest.mark.parametrize("strength, pieces", [(0.5, 1), (0.06, 2)])

@@ -131,7 +131,8 @@ def test_a_singular_covariance_says_why(mroz, method):
 
 def test_a_diagnostic_that_cannot_be_computed_does_not_abort_the_fit(mroz):
     X, y = mroz
-    fit = IVRegressor(**MROZ, covariance=ClusterCovariance()).fit(X, y, clusters=X["age"] % 2)
+    with pytest.warns(UserWarning, match="far too small|2 clusters count as only"):
+        fit = IVRegressor(**MROZ, covariance=ClusterCovariance()).fit(X, y, clusters=X["age"] % 2)
     assert (fit.std_errors_ > 0).all()
     assert np.isnan([fit.j_test_.statistic, fit.first_stage_.loc["educ", "f_statistic"]]).all()
     assert "2 clusters are too few" in fit.j_test_.reason

@@ -14,6 +14,7 @@ from scipy import sparse
 from skgmm import GMMEstimator, HACCovariance, IVRegressor
 from skgmm.covariance import ClusterCovariance
 from skgmm.inference import weak_iv_set
+from skgmm.moments import NonlinearIV
 from tests.helpers import MROZ, assert_same, linear
 
 COLUMNS = ["educ", "exper", "expersq", "motheduc", "fatheduc"]
@@ -184,7 +185,7 @@ def test_other_refusals(mroz):
     with pytest.raises(ValueError, match="both endogenous and instruments"):
         IVRegressor(endogenous="educ").fit(X[["educ"]], y, Z=X[["educ", "motheduc"]])
     with pytest.raises(TypeError, match="sparse"):
-        IVRegressor().fit(sparse.csr_array(X.to_numpy()), y)
+        GMMEstimator(NonlinearIV()).fit(sparse.csr_array(X.to_numpy()), y)
 
 
 def test_the_users_data_are_never_modified(mroz):

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 from skgmm import HACCovariance, IVRegressor, compare, datasets, report
 from skgmm import inference as infer
-from skgmm._summary.render import number
+from skgmm._summary.render import numbers
 from tests.helpers import MROZ, SIMULATED, linear
 
 
@@ -67,18 +67,16 @@ def test_compare(mroz):
 
 
 @pytest.mark.parametrize(
-    "value, text",
+    "values, texts",
     [
-        (0.0614, "0.0614"),
-        (-0.000899, "-0.000899"),
-        (1.5e-9, "1.50e-09"),
-        (-3482258.6, "-3.48e+06"),
-        (0, "0.0000"),
-        (np.nan, "n/a"),
+        ([0.0614, 0, np.nan], ["0.0614", "0.0000", "n/a"]),
+        ([12.5, -0.000899], ["12.50000", "-0.00090"]),
+        ([2.0, 1.5e-9], ["2.000e+00", "1.500e-09"]),
+        ([-34822580.6, 1.0], ["-3.482e+07", "1.000e+00"]),
     ],
 )
-def test_no_number_is_rounded_to_nothing(value, text):
-    assert number(value) == text
+def test_a_column_has_one_format_and_no_number_is_rounded_to_nothing(values, texts):
+    assert numbers(values) == texts
 
 
 def test_plots_draw_the_numbers_of_the_fit(mroz):

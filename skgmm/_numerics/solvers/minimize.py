@@ -146,7 +146,7 @@ def _from_one_start(
     search = Search(criterion, region, settings.tol, settings.max_iter, report if chatty else None)
     here = _descend(search, check(criterion, region, theta), settings)
     lost = unidentified(problem, region, here.theta)
-    enough = _enough(criterion, settings)
+    enough = _enough(criterion, settings, here)
     fold: list[str] = []
     if lost or here.distance > enough:
         fold = folded(criterion, region, here.theta, enough)
@@ -180,10 +180,13 @@ def _closed_form(criterion: FixedWeight, region: Region) -> Solution:
     return Solution(theta, criterion.value(theta), active=active)
 
 
-def _enough(criterion: Criterion, settings: Settings) -> float:
-    return max(
-        settings.tol, SMOOTH_ENOUGH if criterion.problem.wide_steps is None else ROUGH_ENOUGH
-    )
+def _enough(criterion: Criterion, settings: Settings, here: Point) -> float:
+    if criterion.problem.wide_steps is None:
+        return max(settings.tol, SMOOTH_ENOUGH)
+    # The jags in the criterion are the steps times the residual r that no parameter removes. They
+    # move its minimum by about r^(2/3).
+    leftover = np.linalg.norm(here.local.residual + here.local.slope @ here.step) / here.unit
+    return max(settings.tol, ROUGH_ENOUGH * float(np.clip(leftover ** (2 / 3), 1, 2)))
 
 
 def _descend(search: Search, here: Point, settings: Settings) -> Point:
@@ -231,7 +234,7 @@ def _descend(search: Search, here: Point, settings: Settings) -> Point:
             here = _polish(search, here)
         progress = before.value - here.value > 1e-6 * before.value
         if search.budget <= 0 or (
-            arrived(here, _enough(criterion, settings)) and not (rough and progress)
+            arrived(here, _enough(criterion, settings, here)) and not (rough and progress)
         ):
             break
         if not progress:
@@ -276,7 +279,7 @@ def _verdict(here: Point, lost: list[str], search: Search, settings: Settings) -
             "there. Start elsewhere, fix one of them with constraints, or add moments"
             f"{'' if search.criterion.problem.exact else steps}"
         )
-    if here.distance <= _enough(search.criterion, settings):
+    if here.distance <= _enough(search.criterion, settings, here):
         return ""
     if np.isinf(here.distance):
         return "the derivatives are not finite at the last point. Set bounds that keep clear of it"

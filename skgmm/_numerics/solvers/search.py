@@ -37,6 +37,8 @@ METHODS = {
     "trust-constr": {"jac", "hess", "bounds", "constraints"},
 }
 
+_NEAR = 1e-4  # standard errors
+
 
 class _ArrivedError(Exception):
     """Ends a search early: SciPy's stopping rules know nothing of standard errors."""
@@ -170,7 +172,9 @@ class Search:
         return theta
 
     def _least_squares(self, criterion: FixedWeight, start: Point, chart: Chart) -> Array:
-        best, unit = start.theta, start.unit
+        best = start.theta
+        previous = start.distance
+        unit = start.unit
         limit = self.n_iter + min(self.budget, 100)
 
         def residual(x: Array) -> Array:
@@ -178,7 +182,7 @@ class Search:
             return np.where(np.abs(value) < 1e100, value, np.inf)
 
         def slope(x: Array) -> Array:
-            nonlocal best
+            nonlocal best, previous
             if np.array_equal(theta := chart.theta(x), start.theta):
                 return start.local.slope @ chart.axes / unit
             here = check(criterion, self.region, theta, precise=False)
@@ -186,6 +190,13 @@ class Search:
             self.count(here.value)
             if here.distance <= self.tol or self.n_iter >= limit:
                 raise _ArrivedError
+            # So near the end, one more step arrives, and these derivatives are too coarse to tell.
+            if here.distance <= max(_NEAR, np.sqrt(self.tol * min(previous, 1))):
+                ahead = self.region.clip(theta + here.step)
+                if criterion.value(ahead) <= here.value * (1 + 1e-12):
+                    best = ahead
+                raise _ArrivedError
+            previous = here.distance
             return here.local.slope @ chart.axes / unit
 
         # SciPy takes its first trust radius from |x0|, which here makes it one scale long.

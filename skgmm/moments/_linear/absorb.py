@@ -2,26 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
-from scipy.sparse.linalg import LinearOperator, cg
 
 from skgmm._numerics.hat import Hat
-from skgmm._numerics.layout import Grouping
+from skgmm._numerics.layout import Grouping, Layout
 from skgmm._numerics.limits import check_allocation
-from skgmm._numerics.linalg import Array, column_norms
+from skgmm._numerics.linalg import EPS, Array
+
+from .design import Design
+from .schur import solve
 
 
 class FixedEffects:
     """Weighted least squares on the dummies of one or more factors."""
 
-    explained: Array  # the variance that the sweep took out of each column of the design
-
     def __init__(self, factors: list[Grouping], weights: Array | None) -> None:
         self.factors = factors
+        self.unweighted = weights is None
         self.weights = np.ones(len(factors[0].codes)) if weights is None else weights
 
     def take(self, index: Array, weights: Array | None) -> FixedEffects:
@@ -30,7 +32,10 @@ class FixedEffects:
 
     def _cross(self, first: Grouping, second: Grouping) -> sparse.csr_array:
         """Return the total weight of the rows at each pair of levels."""
-        entries = (self.weights, (first.codes, second.codes))
+        if first is second:
+            return sparse.diags_array(first.sums(self.weights), format="csr")
+        codes = (first.codes.astype(np.int32), second.codes.astype(np.int32))
+        entries = (self.weights, codes)
         return sparse.csr_array(entries, shape=(len(first), len(second)))
 
     def rank(self, clusters: Sequence[Grouping] = ()) -> tuple[int, int]:
@@ -53,29 +58,42 @@ class FixedEffects:
             counts.append(len(factor) - redundant)
         return sum(counts), max(sum(counts[: len(nested)]) - 1, 0)  # the constant always counts
 
-    def sweep(self, columns: Array) -> list[Array]:
-        """Replace the rows of ``columns`` by their residuals; return each factor's effects."""
+    def fit(self, columns: Iterable[Array]) -> tuple[list[Array], Array]:
+        """Return each factor's effects, as levels by columns, and the columns' mean squares."""
+        sums = []
+        squares = []
+        for column in columns:
+            weighted = column if self.unweighted else column * self.weights
+            sums.append([factor.sums(weighted) for factor in self.factors])
+            squares.append(weighted @ column)
         order = sorted(range(len(self.factors)), key=lambda k: -len(self.factors[k]))
         largest, *others = (self.factors[k] for k in order)
-        totals = largest.sums(self.weights)[:, None]
-        weighted = (columns * self.weights).T
-        effects = [largest.sums(weighted) / totals]
+        own, *rest = (np.column_stack([row[k] for row in sums]) for k in order)
+        totals = largest.sums(self.weights)
+        effects = [own / totals[:, None]]
         if others:
-            # With D the dummies of the largest factor and E those of the others, D'D is diagonal.
-            # So solve it out, and iterate on (E'E - E'D inverse(D'D) D'E) b = E'(I - P_D) y.
-            link = sparse.hstack([self._cross(largest, other) for other in others], format="csr")
-            inner = sparse.block_array(
-                [[self._cross(a, b) for b in others] for a in others], format="csr"
-            )
-            target = np.vstack([other.sums(weighted) for other in others]) - link.T @ effects[0]
-            scale = column_norms(columns.T) * np.sqrt(self.weights.mean())
-            rest = _solve(inner, link, totals, target / scale) * scale
-            effects = [effects[0] - link @ rest / totals]
-            effects += np.split(rest, np.cumsum([len(other) for other in others])[:-1])
-        for factor, effect in zip((largest, *others), effects, strict=True):
-            for column, values in zip(columns, np.ascontiguousarray(effect.T), strict=True):
-                column -= values[factor.codes]
-        return [effects[order.index(k)] for k in range(len(order))]
+            links = [self._cross(largest, other) for other in others]
+            blocks = [[self._cross(a, b) for b in others] for a in others]
+            target = np.vstack(rest) - np.vstack([link.T @ effects[0] for link in links])
+            scale = np.sqrt(np.where(np.array(squares) > 0, squares, 1))
+            solved = solve(sparse.block_array(blocks, format="csr"), links, totals, target / scale)
+            effects += np.split(solved * scale, np.cumsum([len(other) for other in others])[:-1])
+            for link, effect in zip(links, effects[1:], strict=True):
+                effects[0] -= link @ effect / totals[:, None]
+        in_order = [effects[order.index(k)] for k in range(len(order))]
+        return in_order, np.array(squares) / self.weights.sum()
+
+    def subtract(self, effects: list[Array], block: Array, rows: Any) -> None:
+        """Take the effects out of a block, which has some rows of each column as a row."""
+        pairs = zip(self.factors, effects, strict=True)
+        total, *rest = (effect.take(factor.codes[rows], axis=0) for factor, effect in pairs)
+        for part in rest:
+            total += part
+        block -= total.T
+
+    def sweep(self, columns: Array) -> None:
+        """Replace the rows of ``columns`` by their residuals."""
+        self.subtract(self.fit(columns)[0], columns, slice(None))
 
     def hat(self, clusters: Grouping | None) -> Hat:
         """Return the projection on the dummies, less that on the factors nested in the clusters."""
@@ -106,19 +124,45 @@ class FixedEffects:
         return self.factors[k].sums(self.weights) @ effects / self.weights.sum()
 
 
-def _solve(inner: sparse.csr_array, link: sparse.csr_array, totals: Array, target: Array) -> Array:
-    """Solve the Schur complement's equations for all columns at once, by conjugate gradients."""
-    scale = 1 / np.sqrt(inner.diagonal())[:, None]
+class SweptDesign(Design):
+    """A design less its fixed effects, which are taken out of each block as it is read.
 
-    def multiply(flat: Array) -> Array:
-        x = flat.reshape(target.shape) * scale
-        return ((inner @ x - link.T @ (link @ x / totals)) * scale).ravel()
+    Attributes
+    ----------
+    estimated : list of ndarray
+        Per factor, the effect of each level on each column less its ``offsets``.
+    means : list of ndarray
+        Per factor, the mean of those over the rows.
+    constants, variances : ndarray
+        The mean and the variance of each column before the sweep.
+    """
 
-    operator = LinearOperator((target.size, target.size), multiply, dtype=float)
-    solution, failed = cg(operator, (target * scale).ravel(), rtol=0, atol=1e-13, maxiter=20_000)
-    if failed:
-        raise ValueError(
-            "The fixed effects could not be swept out: their levels are too thinly connected. "
-            "Absorb fewer factors, or merge small levels."
-        )
-    return solution.reshape(target.shape) * scale
+    def __init__(self, columns: Sequence[Array], offsets: Array, effects: FixedEffects) -> None:
+        super().__init__(columns, 0 * offsets, None if effects.unweighted else effects.weights)
+        self.offsets = offsets
+        self.effects = effects
+        pairs = zip(columns, offsets, strict=True)
+        with np.errstate(over="ignore"):
+            self.estimated, squares = effects.fit(np.subtract(c, x, dtype=float) for c, x in pairs)
+        self.means = [effects.average(k, part) for k, part in enumerate(self.estimated)]
+        shifted_means = np.sum(self.means, axis=0)
+        self.variances = np.maximum(squares - shifted_means**2, 0)
+        self.constants = offsets + shifted_means
+
+    def _fill(self, block: Array, rows: Any) -> Array:
+        for out, column, offset in zip(block[1:], self.columns, self.offsets, strict=True):
+            np.subtract(column[rows], offset, out=out, dtype=float)
+        self.effects.subtract(self.estimated, block[1:], rows)
+        return block
+
+    def rounding(self) -> Array:
+        """Return the error that the columns came with, plus that of the sweep."""
+        given = self.precisions * np.sqrt(self.variances + self.constants**2)
+        return np.append(EPS, given + 1e5 * EPS * np.sqrt(self.variances))
+
+    def take(self, index: Array, layout: Layout) -> Design:
+        columns = list(self.dense[1:, index])
+        if layout.n_absorbed <= layout.n_nested + 1:
+            return Design(columns, self.shifts, layout.multipliers)
+        # Effects that cut across the clusters have other values in each resample.
+        return SweptDesign(columns, self.shifts, self.effects.take(index, layout.multipliers))

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from skgmm._numerics.layout import Grouping
+from skgmm._numerics.layout import Grouping, Layout
 from skgmm._numerics.limits import check_allocation
 from skgmm._numerics.linalg import EPS, Array, r_factor, unit_diagonal
 
@@ -31,7 +31,9 @@ class Design:
     """
 
     def __init__(self, columns: Sequence[Array], shifts: Array, weights: Array | None) -> None:
-        self.columns, self.shifts, self.weights = columns, shifts, weights
+        self.columns = columns
+        self.shifts = shifts
+        self.weights = weights
         self.width = len(shifts) + 1
 
     def _fill(self, block: Array, rows: slice) -> Array:
@@ -53,7 +55,8 @@ class Design:
 
     def blocks(self) -> Iterator[tuple[slice, Array]]:
         """Yield pieces of ``dense``. Each is overwritten by the next."""
-        n, step = len(self.columns[0]), max(_BLOCK // self.width, min(self.width, 1024), 512)
+        n = len(self.columns[0])
+        step = max(_BLOCK // self.width, min(self.width, 1024), 512)
         if n <= step:
             yield slice(None), self.dense
             return
@@ -65,6 +68,10 @@ class Design:
     def weighted_blocks(self) -> Iterator[Array]:
         for rows, block in self.blocks():
             yield block if self.weights is None else block * np.sqrt(self.weights[rows])
+
+    def take(self, index: Array, layout: Layout) -> Design:
+        """Return the design of a resample."""
+        return Design([column[index] for column in self.columns], self.shifts, layout.multipliers)
 
     def total(self, function: Callable[[Design], T], merge: Callable[[list[T]], T]) -> T:
         """Apply a function to each partition of the rows, and merge the results."""

@@ -16,10 +16,10 @@ from skgmm._data.options import check_flag, listing
 from skgmm._data.sample import Ref, Sample
 from skgmm._drivers.model import ModelDriver, on_all_rows
 from skgmm._numerics.layout import Grouping, Layout
-from skgmm._numerics.linalg import EPS, Array
+from skgmm._numerics.linalg import Array
 from skgmm._numerics.problem import Problem
 
-from .absorb import FixedEffects
+from .absorb import FixedEffects, SweptDesign
 from .cells import design_of, sums_of
 from .design import Design, shifts_of
 from .factors import factorize, read_factors, singletons, without_singletons
@@ -137,18 +137,13 @@ class LinearDriver(ModelDriver):
         columns = [sample.numbers(ref) for ref in self.columns]
         if fit:
             self.shifts = shifts_of(columns)
-        design = (Design if self.factors else design_of)(columns, self.shifts, layout.multipliers)
-        noise = design.rounding() if fit else np.zeros(0)
-        effects = None
         if self.factors:
-            design, noise, effects = self._sweep(sample, design, noise, fit)
-            n_absorbed, n_nested = effects.rank(layout.clusters)
-            layout = replace(layout, n_absorbed=n_absorbed, n_nested=n_nested)
-            if fit:
-                self._describe_effects(sample, effects, layout)
+            design, layout = self._swept(sample, columns, layout, fit)
+        else:
+            design = design_of(columns, self.shifts, layout.multipliers)
         if fit:
-            self._plan(design, noise, sample)
-        problem = self._problem(design, layout, effects)
+            self._plan(design, design.rounding(), sample)
+        problem = self._problem(design, layout)
         problem.row_labels = sample.X.row_labels()
         return problem.for_training() if fit else problem
 
@@ -161,38 +156,37 @@ class LinearDriver(ModelDriver):
                 "counts of observations and clusters; drop_singletons=True leaves them out."
             )
 
-    def _problem(
-        self, design: Design, layout: Layout, effects: FixedEffects | None = None
-    ) -> LinearProblem:
+    def _problem(self, design: Design, layout: Layout) -> LinearProblem:
         plan = self.plan
         sums = sums_of(design, frequency=layout.counts is not None)
-        return LinearProblem(
-            design, plan.equations, plan.names, plan.moment_names, layout, sums, effects
-        )
+        return LinearProblem(design, plan.equations, plan.names, plan.moment_names, layout, sums)
 
     def _plan(self, design: Design, noise: Array, sample: Sample) -> None:
         planner = Planner(design, self.columns, noise, sample.warnings)
         self.plan = planner.plan(self._planned, self.labels)
 
-    def _sweep(
-        self, sample: Sample, design: Design, noise: Array, fit: bool
-    ) -> tuple[Design, Array, FixedEffects]:
-        codes, levels = zip(*(factorize(sample, own) for own in self._factor_columns), strict=True)
-        effects = FixedEffects([Grouping.of(labels) for labels in codes], design.weights)
-        columns = design.dense[1:]
-        before = _variances(columns, design.weights)
-        swept = effects.sweep(columns)
-        effects.explained = before - _variances(columns, design.weights)
+    def _swept(
+        self, sample: Sample, columns: list[Array], layout: Layout, fit: bool
+    ) -> tuple[Design, Layout]:
+        groupings = []
+        levels = []
+        for own in self._factor_columns:
+            codes, labels = factorize(sample, own)
+            groupings.append(Grouping(codes, np.bincount(codes)))
+            levels.append(labels)
+        effects = FixedEffects(groupings, layout.multipliers)
+        n_absorbed, n_nested = effects.rank(layout.clusters)
+        layout = replace(layout, n_absorbed=n_absorbed, n_nested=n_nested)
+        design = SweptDesign(columns, self.shifts, effects)
         if fit:
             for roles in self.roles:
                 roles.intercept = False
-            noise = noise + 1e5 * EPS * np.sqrt(np.append(1, before))  # the sweep's own error
-            means = [effects.average(k, part) for k, part in enumerate(swept)]
-            self.levels = list(levels)
+            self._describe_effects(sample, effects, layout)
+            self.levels = levels
             # For now those of each column: `finish` combines them into those of each equation.
-            self.effects = [part - mean for part, mean in zip(swept, means, strict=True)]
-            self.constants = design.shifts + np.sum(means, axis=0)
-        return Design(list(columns), 0 * design.shifts, design.weights), noise, effects
+            self.effects = [a - b for a, b in zip(design.estimated, design.means, strict=True)]
+            self.constants = design.constants
+        return design, layout
 
     def finish(self, theta: Array) -> None:
         residuals = np.array([equation.residual(theta)[1:] for equation in self.plan.equations]).T
@@ -286,12 +280,3 @@ def _combined(sample: Sample, columns: list[Ref], slopes: Array) -> Array:
         values = np.array([sample.numbers(ref) for ref in columns[start : start + 16]], dtype=float)
         total += values.T @ slopes[:, start : start + 16].T
     return total
-
-
-def _variances(columns: Array, weights: Array | None) -> Array:
-    shares = None if weights is None else weights / weights.sum()
-    if shares is None:
-        return (
-            np.einsum("ij,ij->i", columns, columns) / columns.shape[1] - columns.mean(axis=1) ** 2
-        )
-    return np.einsum("ij,ij,j->i", columns, columns, shares) - (columns @ shares) ** 2

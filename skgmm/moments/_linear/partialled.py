@@ -13,7 +13,6 @@ from skgmm._numerics.layout import Layout
 from skgmm._numerics.linalg import Array
 from skgmm._storage import stored
 
-from .absorb import FixedEffects
 from .crossfit import FoldLearners, settings_of
 from .design import Design
 from .driver import LinearDriver, roles_of
@@ -107,10 +106,8 @@ class PartialledDriver(LinearDriver):
                 )
         return sample
 
-    def _problem(
-        self, design: Design, layout: Layout, effects: FixedEffects | None = None
-    ) -> LinearProblem:
-        problem = super()._problem(design, layout, effects)
+    def _problem(self, design: Design, layout: Layout) -> LinearProblem:
+        problem = super()._problem(design, layout)
         # A score's noise counts against the whole outcome, which credits a better learner.
         problem.outcome_shares = np.array([1 - self.r2[name] for name in self.outcomes])
         return problem

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -16,7 +17,7 @@ from skgmm._numerics.layout import Grouping, Layout
 from skgmm._numerics.linalg import EPS, Array, block_diagonal
 from skgmm._numerics.problem import Diagnostics, Fitted, Problem, Projection, Stage
 
-from .absorb import FixedEffects
+from .absorb import SweptDesign
 from .design import Design
 from .sums import BlockSums, MomentSet, Product, instruments_on
 
@@ -28,8 +29,6 @@ class LinearProblem(InstrumentedProblem):
     ----------
     sums : BlockSums, optional
         Sums the moments by blocks. Without it, the problem holds all its rows in memory.
-    effects : FixedEffects, optional
-        Those that were swept out of the design.
     """
 
     linear = True
@@ -42,14 +41,13 @@ class LinearProblem(InstrumentedProblem):
         moment_names: list[str],
         layout: Layout,
         sums: BlockSums | None = None,
-        effects: FixedEffects | None = None,
     ) -> None:
         bases = [equation.basis for equation in equations]
         super().__init__(names, moment_names, layout, block_diagonal(bases))
         self.design = design
         self.equations = equations
         self.sums = sums
-        self.effects = effects
+        self.swept = design if isinstance(design, SweptDesign) else None
         self.centred = np.array([equation.intercept for equation in equations])
         self.moment_owners = np.repeat(np.arange(len(equations)), [len(basis) for basis in bases])
         self.parameter_owners = np.argmax([e.regressors.any(axis=0) for e in equations], axis=0)
@@ -69,7 +67,7 @@ class LinearProblem(InstrumentedProblem):
 
     def in_memory(self) -> LinearProblem:
         arguments = (self.design, self.equations, self.names, self.moment_names, self.layout)
-        problem = LinearProblem(*arguments, None, self.effects)
+        problem = LinearProblem(*arguments)
         problem.row_labels = self.row_labels
         problem.outcome_shares = self.outcome_shares
         return problem.for_training() if self.known_identified else problem
@@ -77,9 +75,7 @@ class LinearProblem(InstrumentedProblem):
     def with_equations(self, equations: list[Equation], names: list[str]) -> LinearProblem:
         """Return other moments of the same rows."""
         labels = [f"g{k}" for k in range(sum(len(equation.basis) for equation in equations))]
-        return LinearProblem(
-            self.design, equations, names, labels, self.layout, self.sums, self.effects
-        )
+        return LinearProblem(self.design, equations, names, labels, self.layout, self.sums)
 
     def residual_problem(self, instruments: Array, residuals: Array) -> LinearProblem:
         """Return the moments of these instruments with each column of ``residuals``."""
@@ -200,6 +196,12 @@ class LinearProblem(InstrumentedProblem):
             for equation in self.equations
         ]
 
+    def moment_blocks(self, theta: Array) -> Iterator[Array]:
+        if self.sums is None:
+            yield self.moments(theta)
+            return
+        yield from self.sums.blocks(self._products(theta))
+
     def _centred_gram(self, theta: Array) -> Array:
         if self.sums is None:
             return super()._centred_gram(theta)
@@ -212,13 +214,7 @@ class LinearProblem(InstrumentedProblem):
         return self.sums.of(self._products(theta), grouping)
 
     def resampled(self, index: Array, layout: Layout) -> LinearProblem:
-        columns = [column[index] for column in self.design.columns]
-        # Effects that cut across the clusters have other values in each resample.
-        if self.effects is not None and layout.n_absorbed > layout.n_nested + 1:
-            swept = np.array(columns)
-            self.effects.take(index, layout.multipliers).sweep(swept)
-            columns = list(swept)
-        design = Design(columns, self.design.shifts, layout.multipliers)
+        design = self.design.take(index, layout)
         return LinearProblem(design, self.equations, self.names, self.moment_names, layout)
 
     def diagnostics(self, fit: Fitted) -> Diagnostics:
@@ -227,16 +223,16 @@ class LinearProblem(InstrumentedProblem):
 
     def _equation_fit(self, k: int, fit: Fitted) -> EquationFit:
         equation = self.equations[k]
-        constant = equation.intercept or self.effects is not None
+        constant = equation.intercept or self.swept is not None
         # Past its first row, the triangle holds the columns less their means.
         total = float(np.sum((self.design.triangle[int(constant) :] @ equation.outcome) ** 2))
         within = np.nan
         if self.outcome_shares[k] != 1:
             within = total
             total /= self.outcome_shares[k]
-        if self.effects is not None:
+        if self.swept is not None:
             within = total
-            total += float(equation.outcome[1:] ** 2 @ self.effects.explained)
+            total = float(equation.outcome[1:] ** 2 @ self.swept.variances)
         own = np.flatnonzero(self.parameter_owners == k)
         fitted = fitted_per_equation(self.parameter_owners, len(self.equations), fit.free)[k]
         return EquationFit(
@@ -302,12 +298,12 @@ class LinearRegression:
         return result
 
     def absorbed(self, clusters: Grouping | None) -> Hat:
-        effects = self.problem.effects
-        return Hat(np.zeros((len(self._roots), 0))) if effects is None else effects.hat(clusters)
+        swept = self.problem.swept
+        return swept.effects.hat(clusters) if swept else Hat(np.zeros((len(self._roots), 0)))
 
     def swept(self, rows: Array) -> Array:
-        if self.problem.effects is None:
+        if self.problem.swept is None:
             return rows
         columns = np.ascontiguousarray(rows.T / self._roots)
-        self.problem.effects.sweep(columns)
+        self.problem.swept.effects.sweep(columns)
         return (columns * self._roots).T

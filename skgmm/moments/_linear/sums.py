@@ -96,20 +96,30 @@ class BlockSums:
         self.power = 0.5 if frequency else 1.0
         self._queued: list[MomentSet] = []
         self._results: dict[int, list[Array]] = {}  # of the queued sets, by grouping
+        self._dependent = False  # whether the covariance has shown that it needs no Gram matrix
 
     def queue(self, moment_set: MomentSet) -> None:
         self._queued.append(moment_set)
 
+    def blocks(self, moment_set: MomentSet) -> Iterator[Array]:
+        """Yield the rows of the moments, a block at a time."""
+        self._dependent = True
+        for _, (block,) in moment_blocks([moment_set], 1.0, self.design):
+            yield block.T
+
     def of(self, moment_set: MomentSet, grouping: Grouping | None = None) -> Array:
         """Return the sum of outer products or, given a grouping, the sums within it."""
         place = [k for k, queued in enumerate(self._queued) if queued is moment_set]
-        own = [] if place else [moment_set]
-        if id(grouping) not in self._results:
-            found = self._pass(own + self._queued, grouping)
-            self._results[id(grouping)] = found[len(own) :]
-        else:
-            found = self._pass(own, grouping) if own else []
-        return found[0] if own else self._results[id(grouping)][place[0]]
+        known = self._results.get(id(grouping))
+        if place:
+            if known is None:
+                known = self._results[id(grouping)] = self._pass(self._queued, grouping)
+            return known[place[0]]
+        self._dependent |= grouping is not None
+        if known is not None or (grouping is None and self._dependent):
+            return self._pass([moment_set], grouping)[0]
+        own, *self._results[id(grouping)] = self._pass([moment_set, *self._queued], grouping)
+        return own
 
     def _pass(self, sets: list[MomentSet], grouping: Grouping | None) -> list[Array]:
         if grouping is None:
