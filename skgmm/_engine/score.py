@@ -64,6 +64,9 @@ def held_out_parts(record: Record, X: Any, others: Mapping[str, Any]) -> ScorePa
         relevance, noise = _precision(record, problem, free), 0.0
     else:
         relevance, noise = _first_stage_parts(problem, stages, free, 1 / total)
+    # What a learner misses stays in every column, where it passes for relevance while it biases
+    # the estimate by a number of standard errors that grows with sqrt(N).
+    noise += np.sqrt(total) / 2 * problem.unlearned
     parts = (
         relevance,
         noise,

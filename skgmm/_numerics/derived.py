@@ -50,6 +50,7 @@ class Derived(Problem):
         self.linear = parent.linear
         self.exact = parent.exact
         self.fewer_moments = parent.fewer_moments
+        self.unlearned = parent.unlearned
         self.start = parent.start
         self.differences = parent.differences
         self.moment_owners = parent.moment_owners[kept]

@@ -46,6 +46,7 @@ class Problem(ABC):
     exact = True  # derivatives are analytic
     known_identified = False  # planning the model on these rows has checked the rank of G
     row_labels: Any = None  # what to index results by row with
+    unlearned = 0.0  # the sum of the logs of the shares of variance that learners have left
     fewer_moments = "Use fewer moments."  # how to do that in this model
 
     def __init__(

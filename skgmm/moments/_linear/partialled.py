@@ -31,8 +31,8 @@ class PartialledDriver(LinearDriver):
 
     Attributes
     ----------
-    r2 : dict
-        By column, the share of its variance that its learner predicts out of fold.
+    variances, r2 : dict
+        By column: its variance, and the share of it that its learner predicts out of fold.
     """
 
     def __init__(self, spec: Any, repeat: int = 0) -> None:
@@ -98,7 +98,9 @@ class PartialledDriver(LinearDriver):
         for source, columns in tables.items():
             sample = sample.with_table(source, columns)
         if fit:
-            self.r2 = {ref.name: _explained(sample, ref) for ref in self.learned.learners}
+            columns = self.learned.learners
+            self.variances = {ref.name: _variance(sample, ref) for ref in columns}
+            self.r2 = {ref.name: _explained(sample, ref) for ref in columns}
             if exact := [name for name, r2 in self.r2.items() if not r2 < 1 - 1e-9]:
                 raise ValueError(
                     f"The controls predict {exact} perfectly, so nothing of it is left to use. "
@@ -108,8 +110,11 @@ class PartialledDriver(LinearDriver):
 
     def _problem(self, design: Design, layout: Layout) -> LinearProblem:
         problem = super()._problem(design, layout)
-        # A score's noise counts against the whole outcome, which credits a better learner.
         problem.outcome_shares = np.array([1 - self.r2[name] for name in self.outcomes])
+        (roles,) = self._planned
+        for ref in roles.outcomes + roles.regressors:
+            left = design.sizes[1 + self.columns.index(ref)] ** 2
+            problem.unlearned += float(np.log(max(left / self.variances[ref.name], 1e-12)))
         return problem
 
     @property
@@ -141,9 +146,10 @@ class PartialledDriver(LinearDriver):
         return (expected + slopes @ unexpected).T, kept
 
 
+def _variance(sample: Sample, ref: Ref) -> float:
+    return float(np.cov(sample.numbers(ref), aweights=sample.raw_weights, ddof=0))
+
+
 def _explained(sample: Sample, ref: Ref) -> float:
-    values = sample.numbers(ref)
-    weights = sample.raw_weights
-    total = np.average((values - np.average(values, weights=weights)) ** 2, weights=weights)
-    left = np.average(sample.numbers(_residual(ref)) ** 2, weights=weights)
-    return float(1 - left / total) if total else np.nan
+    left = np.average(sample.numbers(_residual(ref)) ** 2, weights=sample.raw_weights)
+    return float(1 - left / (_variance(sample, ref) or np.nan))

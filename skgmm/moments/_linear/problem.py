@@ -69,6 +69,7 @@ class LinearProblem(InstrumentedProblem):
         arguments = (self.design, self.equations, self.names, self.moment_names, self.layout)
         problem = LinearProblem(*arguments)
         problem.row_labels = self.row_labels
+        problem.unlearned = self.unlearned
         problem.outcome_shares = self.outcome_shares
         return problem.for_training() if self.known_identified else problem
 
@@ -179,7 +180,6 @@ class LinearProblem(InstrumentedProblem):
         for k, equation in enumerate(self.equations):
             # Past its first row, the triangle holds the columns less their means.
             variance = np.sum((self.design.triangle[1:] @ equation.outcome) ** 2)
-            variance /= self.outcome_shares[k]
             slopes = -self._compressed_regressors[k]
             block = jacobian[self.moment_owners == k]
             first = equation.n_exogenous

@@ -1,0 +1,200 @@
+"""The wild bootstrap and the tests for weak instruments, against refits and dense formulas."""
+
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+from skgmm import ClusterCovariance, HACCovariance, HomoskedasticCovariance, IVRegressor, datasets
+from skgmm import inference as infer
+from tests.helpers import SIMULATED
+
+X, Y = datasets.make_linear_iv(140, random_state=0)
+X = X.assign(g=np.repeat(np.arange(7), [5, 10, 10, 15, 20, 30, 50]), h=X.index % 4)
+X = X.assign(w=np.cos(X.index) + 0.3 * X["z0"], x2=X["z1"] - X["z2"] + np.sin(X.index) + 0.2 * Y)
+INSTRUMENTS = ["z0", "z1", "z2"]
+
+
+def fit_to(columns, target):
+    return columns @ np.linalg.lstsq(columns, target)[0]
+
+
+def cluster_wald(x, z, y, tested, value):
+    """The estimates of 2SLS less the value, and their cluster-robust covariance."""
+    fitted = fit_to(z, x)
+    bread = np.linalg.pinv(fitted)
+    theta = bread @ y
+    scores = pd.DataFrame(bread.T * (y - x @ theta)[:, None]).groupby(X["g"]).sum().to_numpy()
+    return theta[tested] - value, (scores.T @ scores)[np.ix_(tested, tested)]
+
+
+def slow_wild(endogenous, name, value, test, absorb, weights):
+    """Davidson and MacKinnon's WRE, with a refit for each of the 128 samples."""
+    roots = np.sqrt(weights)[:, None]
+    constant = pd.get_dummies(X[absorb], dtype=float) if absorb else X[[]].assign(one=1.0)
+    controls = pd.concat([X[["w"]], constant], axis=1)
+    table = pd.concat([X[endogenous], controls], axis=1) * roots
+    x = table.to_numpy()
+    z = np.hstack([X[INSTRUMENTS], controls]) * roots
+    j = list(table).index(name)
+    y = Y.to_numpy() * roots[:, 0] - value * x[:, j]
+    others = np.delete(x, j, axis=1)
+    both = np.column_stack([y, others])
+    within = both - fit_to(z, both)
+    kappa = 1 / np.linalg.eigvals(np.linalg.solve(both.T @ both, within.T @ within)).real.max()
+    mixed = others - kappa * within[:, 1:]
+    theta = np.linalg.solve(mixed.T @ others, mixed.T @ y)
+    u = y - others @ theta
+    explained = z @ np.linalg.lstsq(np.column_stack([z, u]), x)[0][:-1]
+    found = []
+    for signs in product([1, -1], repeat=7):
+        v = np.array(signs)[X["g"]]
+        new = explained + v[:, None] * (x - explained)
+        if test == "ar":
+            slopes, cov = cluster_wald(z, z, v * u, [0, 1, 2], 0)
+            found.append(slopes @ np.linalg.solve(cov, slopes))
+        else:
+            outcome = value * new[:, j] + np.delete(new, j, axis=1) @ theta + v * u
+            gap, cov = cluster_wald(new, z, outcome, [j], value)
+            found.append(gap[0] / np.sqrt(cov[0, 0]))
+    return np.array(found)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("absorb", [None, "g", "h"])
+@pytest.mark.parametrize(
+    "endogenous, name, test",
+    [(["x"], "x", "t"), (["x"], "w", "t"), (["x", "x2"], "x", "t"), (["x"], "x", "ar")],
+)
+def test_the_wild_bootstrap_is_a_loop_of_refits(endogenous, name, test, absorb, weighted):
+    weights = 1.0 + weighted * (X.index.to_numpy() % 3)
+    options = {"absorb": absorb, "covariance": ClusterCovariance("g"), "debiased": True}
+    fit = IVRegressor(endogenous=endogenous, instruments=INSTRUMENTS, exogenous="w", **options)
+    fit.fit(X, Y, sample_weight=weights)
+    value = fit.params_[name] + fit.std_errors_[name]
+    arguments = {"parameter": name, "value": value, "test": test, "weights": "rademacher"}
+    found = infer.wild_bootstrap(fit, X, Y, sample_weight=weights, level=None, **arguments)
+    slow = slow_wild(endogenous, name, value, test, absorb, weights)
+    above, below = (np.mean(sign * (slow - slow[0]) > -1e-8) for sign in (1, -1))
+    assert_allclose(found.statistic, slow[0])
+    assert found.pvalue == (above if test == "ar" else min(2 * min(above, below), 1))
+
+
+@pytest.mark.parametrize("test", ["t", "ar"])
+def test_the_wild_set_ends_where_the_test_begins_to_reject(test):
+    fit = IVRegressor(**SIMULATED, covariance=ClusterCovariance("g")).fit(X, Y)
+    options = {"test": test, "n_resamples": 999, "random_state": 0}
+    found = infer.wild_bootstrap(fit, X, Y, level=0.8, **options)
+    assert "Webb" in found.method
+    for low, high in found.confidence_set.intervals:
+        values = np.add.outer([low, high], [-0.002, 0.002]).ravel()
+        tests = [infer.wild_bootstrap(fit, X, Y, value=v, level=None, **options) for v in values]
+        assert [own.pvalue > 0.2 for own in tests] == [False, True, True, False]
+    assert found.confidence_set.intervals
+
+
+def test_wild_refusals():
+    for options, arguments, message in [
+        ({"covariance": HACCovariance()}, {}, "independent"),
+        ({"covariance": ClusterCovariance(["g", "w"])}, {}, "one column"),
+        ({}, {"test": "ar", "parameter": "intercept"}, "only endogenous"),
+        ({}, {"weights": "mammen"}, "webb"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            infer.wild_bootstrap(IVRegressor(**SIMULATED, **options).fit(X, Y), X, Y, **arguments)
+    with pytest.warns(UserWarning, match="not that of LIML"):
+        infer.wild_bootstrap(IVRegressor(**SIMULATED, method="liml").fit(X, Y), X, Y, level=None)
+
+
+@pytest.mark.filterwarnings("error")
+def test_few_effective_clusters_warn():
+    data, y = datasets.make_linear_iv(3000, random_state=0)
+    data = data.assign(even=data.index % 60, uneven=np.minimum(data.index // 25, 59))
+    data["treated"] = data["even"] < 3
+    IVRegressor(**SIMULATED, covariance=ClusterCovariance("even")).fit(data, y)
+    uneven = IVRegressor(**SIMULATED, covariance=ClusterCovariance("uneven"))
+    with pytest.warns(UserWarning, match=r"60 clusters count as only 3\.\d .*wild_bootstrap"):
+        uneven.fit(data, y)
+    uneven.set_params(cov_type="cr2").fit(data, y)
+    with pytest.warns(UserWarning, match=r"only 3\.3 even ones for \['treated'\]"):
+        IVRegressor(exogenous=["z0", "treated"], covariance=ClusterCovariance("even")).fit(data, y)
+
+
+@pytest.mark.parametrize("cov_type", ["hc2", "hc3", "cr2", "cr3"])
+def test_leverage_with_frequency_weights_is_that_of_repeated_rows(cov_type):
+    counts = 1 + X.index.to_numpy() % 3
+    covariance = ClusterCovariance("g") if cov_type.startswith("cr") else None
+    model = IVRegressor(**SIMULATED, absorb="h", covariance=covariance, cov_type=cov_type)
+    rows = X.index.repeat(counts)
+    want = model.fit(X.loc[rows], Y.loc[rows]).summary().to_frame()
+    model.set_params(weight_type="frequency").fit(X, Y, sample_weight=counts)
+    assert_allclose(model.summary().to_frame(), want)
+
+
+def test_leverage_refusals():
+    for options, message in [
+        ({"cov_type": "cr2"}, "with ClusterCovariance"),
+        ({"cov_type": "hc2", "covariance": ClusterCovariance("g")}, "go with RobustCovariance"),
+        ({"cov_type": "hc3", "method": "twostep"}, "2SLS and OLS"),
+        ({"cov_type": "hc3", "covariance": HACCovariance()}, "independent"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            IVRegressor(**SIMULATED, **options).fit(X, Y)
+
+
+def products(value):
+    z = X[INSTRUMENTS] - X[INSTRUMENTS].mean()
+    u = Y - value * X["x"]
+    return z.mul(u - u.mean(), axis=0), z.mul(X["x"] - X["x"].mean(), axis=0)
+
+
+def test_ar_k_and_clr_under_the_null_covariance():
+    g, slopes = (rows.groupby(X.index // 4).sum().to_numpy() for rows in products(0.8))
+    tilt = np.linalg.solve(g.T @ g, g.sum(axis=0))
+    d = slopes.sum(axis=0) - slopes.T @ g @ tilt
+    ar = g.sum(axis=0) @ tilt
+    k = (d @ tilt) ** 2 / (d @ np.linalg.solve(g.T @ g, d))
+    purged = slopes - fit_to(g, slopes)
+    r = d @ np.linalg.solve(purged.T @ purged, d)
+    clr = (ar - r + np.sqrt((ar + r) ** 2 - 4 * (ar - k) * r)) / 2
+    clusters = {"clusters": X.index // 4}
+    fit = IVRegressor(**SIMULATED, covariance=ClusterCovariance()).fit(X, Y, **clusters)
+    options = {"value": 0.8, "variance": "null", **clusters}
+    found = [infer.weak_iv_test(fit, X, Y, test=t, **options) for t in ("ar", "k", "clr")]
+    assert_allclose([test.statistic for test in found], [ar, k, clr])
+    one, rest = np.random.default_rng(0).chisquare([1, 2], (200_000, 2)).T
+    draws = (one + rest - r + np.sqrt((one + rest + r) ** 2 - 4 * rest * r)) / 2
+    assert_allclose(found[2].pvalue, np.mean(draws > clr), atol=0.004)
+
+
+def test_the_cosine_test_is_hotellings():
+    z = (X[INSTRUMENTS] - X[INSTRUMENTS].mean()).to_numpy()
+    u = (Y - 0.8 * X["x"] - (Y - 0.8 * X["x"]).mean()).to_numpy()
+    n = len(u)
+    count = int(0.4 * n ** (2 / 3))
+    cosines = np.sqrt(2 / n) * np.cos(
+        np.pi * np.outer(np.arange(1, count + 1), np.arange(n) + 0.5) / n
+    )
+    terms = cosines @ (z * (u - fit_to(z, u))[:, None])
+    wald = z.T @ u @ np.linalg.solve(terms.T @ terms / count, z.T @ u) / n
+    fit = IVRegressor(**SIMULATED, covariance=HACCovariance()).fit(X, Y)
+    found = infer.weak_iv_test(fit, X, Y, value=0.8, variance="cosine")
+    assert_allclose(found.pvalue, stats.f.sf(wald * (count - 2) / (3 * count), 3, count - 2))
+    with pytest.raises(ValueError, match="HACCovariance"):
+        infer.weak_iv_test(IVRegressor(**SIMULATED).fit(X, Y), X, Y, variance="cosine")
+
+
+@pytest.mark.parametrize("covariance", [None, HomoskedasticCovariance()])
+@pytest.mark.parametrize("test", ["k", "clr"])
+def test_subvector_sets_invert_their_tests(test, covariance):
+    roles = {"endogenous": ["x", "x2"], "instruments": INSTRUMENTS, "exogenous": []}
+    fit = IVRegressor(**roles, covariance=covariance).fit(X, Y)
+    found = infer.weak_iv_set(fit, X, Y, parameter="x", test=test)
+    assert fit.params_["x"] in found
+    ends = [end for end in np.ravel(found.intervals) if np.isfinite(end)]
+    pvalues = [infer.weak_iv_test(fit, X, Y, value={"x": end}, test=test).pvalue for end in ends]
+    assert len(ends) >= 2
+    assert_allclose(pvalues, 0.05, atol=1e-5)
