@@ -75,6 +75,7 @@ class MomentModel(BaseEstimator, ABC):
         X : array or data frame
             The complete training rows, in the container that the user passed.
         y : array, Series or None
+            Their outcomes, if there are any.
 
         Returns
         -------
@@ -93,6 +94,7 @@ class MomentModel(BaseEstimator, ABC):
         X : array or data frame
             Complete rows: those of ``fit``, or held-out ones.
         y : array, Series or None
+            Their outcomes, if there are any.
 
         Returns
         -------

@@ -129,7 +129,7 @@ def _counts_rows(index: pd.Index) -> bool:
         return index.step > 0
     if index.dtype != np.int64 or not index.is_monotonic_increasing:
         return False
-    return np.count_nonzero(np.diff(index.to_numpy()) != 1) <= 1
+    return bool(np.count_nonzero(np.diff(index.to_numpy()) != 1) <= 1)
 
 
 def _index_doubt(index: pd.Index, entities: Array, single: bool, exact: bool) -> str:

@@ -70,7 +70,7 @@ class Hat:
         """
         if clusters is None:
             leverages = self.leverages if counts is None else self.leverages / counts
-            exact = np.count_nonzero(leverages >= _FITS_ITSELF)
+            exact = int(np.sum(leverages >= _FITS_ITSELF))
             return values * _inflation(leverages, power)[:, None], exact
         result = values.copy()
         exact = 0
@@ -78,7 +78,7 @@ class Hat:
             # With block = L S R', H_gg = L S^2 L', and it leaves all other directions alone.
             left, roots, _ = np.linalg.svd(block, full_matrices=False)
             result[rows] += left * (_inflation(roots**2, power) - 1) @ (left.T @ values[rows])
-            exact += np.count_nonzero(roots**2 >= _FITS_ITSELF)
+            exact += int(np.sum(roots**2 >= _FITS_ITSELF))
         return result, exact
 
     def satterthwaite(self, weights: Array, clusters: Grouping) -> float:

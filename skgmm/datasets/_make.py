@@ -41,8 +41,11 @@ def make_linear_iv(
     Parameters
     ----------
     n_samples : int, default=500
+        The number of rows.
     n_instruments : int, default=3
+        The number of instruments.
     coef : float, default=1.0
+        The true coefficient.
     strength : float or one per instrument, default=0.5
         The first-stage coefficients.
     endogeneity : float, default=0.6
@@ -54,6 +57,7 @@ def make_linear_iv(
     autocorrelation : float, default=0.0
         The AR(1) coefficient of the instruments and the errors.
     random_state : int or Generator, optional
+        The seed.
 
     Returns
     -------
@@ -96,8 +100,11 @@ def make_count_iv(
     Parameters
     ----------
     n_samples : int, default=1000
+        The number of rows.
     coef : float, default=0.3
+        The true coefficient.
     random_state : int or Generator, optional
+        The seed.
 
     Returns
     -------
@@ -128,8 +135,11 @@ def make_nonlinear_first_stage(
     Parameters
     ----------
     n_samples : int, default=1000
+        The number of rows.
     coef : float, default=1.0
+        The true coefficient.
     random_state : int or Generator, optional
+        The seed.
 
     Returns
     -------
@@ -161,9 +171,11 @@ def make_arma(
     Parameters
     ----------
     n_samples : int, default=400
+        The number of rows.
     ar, ma : sequence of float
         The coefficients of lags 1, 2, ... of the series and of the shocks.
     random_state : int or Generator, optional
+        The seed.
 
     Returns
     -------
@@ -192,9 +204,11 @@ def make_stochastic_volatility(
     Parameters
     ----------
     n_samples : int, default=1000
+        The number of rows.
     omega, beta, sigma : float
         By default those of Andersen and Sorensen (1996).
     random_state : int or Generator, optional
+        The seed.
 
     Returns
     -------
@@ -227,11 +241,15 @@ def make_dynamic_panel(
     Parameters
     ----------
     n_entities : int, default=500
+        The number of entities.
     n_periods : int, default=6
+        The number of periods of each.
     coef : float, default=0.5
+        The true coefficient.
     effect_scale, noise_scale : float, default=0.3
         Standard deviations; by default those of Imbens (2002, section 7).
     random_state : int or Generator, optional
+        The seed.
 
     Returns
     -------

@@ -115,6 +115,7 @@ class MomentEstimator(FittedEstimator, ABC):
         Parameters
         ----------
         **params : dict
+            The new values, by name.
 
         Returns
         -------
@@ -145,11 +146,14 @@ class MomentEstimator(FittedEstimator, ABC):
         Parameters
         ----------
         X : array-like or data frame of shape (n, columns)
+            The columns that the model and the covariance refer to. A linear model takes a sparse
+            matrix too.
         y : array-like of shape (n,) or (n, equations), optional
+            The outcome, unless a formula or the model finds it in X.
         Z : array-like of shape (n, instruments), optional
             Excluded instruments, if they are not columns of X.
         sample_weight : array-like of shape (n,), optional
-            See ``weight_type``.
+            Sampling weights, or repeats if ``weight_type="frequency"``.
         clusters : array-like of shape (n,) or (n, ways), optional
             Labels for a :class:`~skgmm.covariance.ClusterCovariance`.
 

@@ -14,6 +14,7 @@ from skgmm._engine.record import Record
 from skgmm._engine.wald import fit_statistics, parameter_table, wald
 from skgmm._numerics.linalg import Array
 from skgmm._numerics.results import HypothesisTest
+from skgmm._parameters import documented
 from skgmm._summary.summary import Summary, summarize
 
 
@@ -138,12 +139,13 @@ class FittedEstimator(TableEstimator):
             return record.tests["lr"].statistic
         return float(record.n * np.sum((self._whitener() @ record.mean) ** 2))
 
+    @documented
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Return Wald confidence intervals.
 
         Parameters
         ----------
-        level : float, default=0.95
+        %(level)s
 
         Returns
         -------
@@ -152,12 +154,13 @@ class FittedEstimator(TableEstimator):
         """
         return parameter_table(self._fitted_record, level)[["lower", "upper"]]
 
+    @documented
     def wald_test(self, hypothesis: Any) -> HypothesisTest:
         """Test restrictions on the parameters; see :func:`skgmm.inference.wald_test`.
 
         Parameters
         ----------
-        hypothesis : str, (R, r) or callable
+        %(hypothesis)s
 
         Returns
         -------

@@ -13,12 +13,14 @@ from skgmm._engine.gel import GEL
 from skgmm._engine.method import Method
 from skgmm._numerics.linalg import Array
 from skgmm._numerics.results import HypothesisTest, chi2_test
+from skgmm._parameters import documented
 from skgmm._storage import stored
 
 from ._general import GeneralEstimator
 
 
 @stored
+@documented
 class GELEstimator(GeneralEstimator):
     """Generalized empirical likelihood (Smith 1997; Newey and Smith 2004).
 
@@ -27,8 +29,7 @@ class GELEstimator(GeneralEstimator):
 
     Parameters
     ----------
-    moments, theta0, jacobian, predict_function
-        As in :class:`GMMEstimator`.
+    %(moments, theta0, jacobian, predict_function)s
     method : str, float or callable, default="el"
         "el" (empirical likelihood), "et" (exponential tilting), "eel" (Euclidean, which is the
         CUE), "reel" (Euclidean with non-negative probabilities), "hd" (Hellinger), "etel" or
@@ -41,7 +42,7 @@ class GELEstimator(GeneralEstimator):
         Any other leaves the rows alone and supplies the covariance for errors and tests; unless it
         takes them as independent, there are then no likelihood ratio tests.
     initial_weight : {"auto", "identity"} or array of shape (q, q), default="auto"
-        For the GMM estimate that the search starts from.
+        The first-step weight of the GMM estimate that the search starts from.
     cov_type : {"standard", "misspecified"}, default="standard"
         The second stays valid when no parameter satisfies all the moments.
     implied_weights : bool, default=False
@@ -49,20 +50,13 @@ class GELEstimator(GeneralEstimator):
     nonnegative : bool, default=False
         Shrink EEL's implied probabilities towards 1/n until none is negative (Antoine, Bonnal and
         Renault 2007). The estimate does not change.
-    exclude_moments, bounds, constraints, optimizer, optimizer_options, jacobian_step
-        As in :class:`GMMEstimator`.
-    n_init, random_state, n_jobs, warm_start, verbose, tol, max_iter
-        As in :class:`GMMEstimator`.
-    debiased, missing, weight_type
-        As in :class:`GMMEstimator`.
+    %(exclude_moments, bounds, constraints, optimizer, optimizer_options, jacobian_step)s
+    %(n_init, random_state, n_jobs, warm_start, verbose, tol, max_iter)s
+    %(debiased, missing, weight_type)s
 
     Attributes
     ----------
-    covariance_estimator_ : object
-        The fitted clone of ``covariance``, at the estimate.
-    converged_ : bool
-    n_iter_, n_obs_, n_features_in_ : int
-    feature_names_in_ : ndarray of str
+    %(covariance_estimator_, converged_, n_iter_, n_obs_, n_features_in_, feature_names_in_)s
 
     Examples
     --------

@@ -16,6 +16,7 @@ from skgmm._engine.method import Method
 from skgmm._engine.recipe import Recipe
 from skgmm._numerics.problem import Problem
 from skgmm._numerics.results import HypothesisTest
+from skgmm._parameters import documented
 from skgmm._storage import stored
 from skgmm.base import model_driver
 from skgmm.moments import LinearIV
@@ -27,6 +28,7 @@ METHODS = ("2sls", *K_CLASS, "jive", "twostep", "iterated", "cue")
 
 
 @stored
+@documented
 class IVRegressor(MomentEstimator):
     """Linear regression with instrumental variables. With no roles given, it is OLS.
 
@@ -35,28 +37,30 @@ class IVRegressor(MomentEstimator):
 
     Parameters
     ----------
-    endogenous, instruments, exogenous, formula, absorb, fit_intercept
-        As in :class:`~skgmm.moments.LinearIV`.
+    %(endogenous, instruments, exogenous, formula, absorb, drop_singletons)s
+    %(partial_out, fit_intercept)s
     method : str, default="2sls"
-        "2sls", "liml", "fuller" or "kclass"; or GMM by "twostep", "iterated" or "cue".
+        "2sls" is two-stage least squares. "liml" (limited information maximum likelihood) and
+        "fuller" are less biased with many or modest instruments, and "kclass" takes a fixed
+        ``kappa``. "jive" is Kolesar's jackknife, for many instruments such as judges. "twostep",
+        "iterated" and "cue" are efficient GMM.
     kappa : float, default=1.0
         For "kclass": 0 is OLS and 1 is 2SLS.
     fuller_alpha : float, default=1.0
         For "fuller": kappa is LIML's, less ``fuller_alpha / (n - q)``.
-    covariance : object, optional
-        From :mod:`skgmm.covariance`; by default ``RobustCovariance()``.
+    %(covariance)s
     cov_type : str, default="standard"
-        As in :class:`GMMEstimator`, where 2SLS is the one-step method.
-    tol, max_iter, debiased, missing, weight_type
-        As in :class:`GMMEstimator`.
+        The formula for the standard errors, given the covariance. For 2SLS and OLS, "hc2" and
+        "hc3" correct robust errors for leverage, and "cr2" and "cr3" clustered ones; "cr2" has
+        its own degrees of freedom for each coefficient. For LIML and Fuller, "many_instruments"
+        holds when those are many. For GMM, "fixed_weight" and "sandwich" use the weight that was
+        minimised, and "windmeijer" corrects two-step errors for the estimated weight.
+        "misspecified" keeps 2SLS and GMM valid when no parameter satisfies all the moments.
+    %(tol, max_iter, debiased, missing, weight_type)s
 
     Attributes
     ----------
-    covariance_estimator_ : object
-        The fitted clone of ``covariance``, at the estimate.
-    converged_ : bool
-    n_iter_, n_obs_, n_features_in_ : int
-    feature_names_in_ : ndarray of str
+    %(covariance_estimator_, converged_, n_iter_, n_obs_, n_features_in_, feature_names_in_)s
 
     Examples
     --------

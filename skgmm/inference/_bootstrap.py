@@ -20,6 +20,7 @@ from skgmm._data.progress import progress_bar
 from skgmm._engine.method import Method
 from skgmm._engine.task import Task
 from skgmm._numerics.linalg import Array
+from skgmm._parameters import documented
 from skgmm._storage import stored
 
 from ._linear_bootstrap import linear_replicates
@@ -76,12 +77,13 @@ class BootstrapResult:
         """The standard deviations of the replicates."""
         return self.replicates.std().rename("std_error")
 
+    @documented
     def conf_int(self, level: float = 0.95, method: str = "studentized") -> pd.DataFrame:
         """Return confidence intervals.
 
         Parameters
         ----------
-        level : float, default=0.95
+        %(level)s
         method : {"studentized", "percentile"}, default="studentized"
             The first is the symmetric bootstrap-t interval, which is the more accurate.
 
@@ -114,6 +116,7 @@ class BootstrapResult:
         return "\n".join(lines)
 
 
+@documented
 def bootstrap(
     estimator: Any,
     X: Any,
@@ -136,9 +139,9 @@ def bootstrap(
 
     Parameters
     ----------
-    estimator : fitted estimator, Pipeline or search
-    X, y : the data of ``fit``
+    %(estimator, X, y)s
     n_resamples : int, default=999
+        The number of resamples.
     method : {"auto", "iid", "cluster", "block"}, default="auto"
         "auto" follows the covariance: clusters, the entities of a panel, circular moving blocks of
         periods for serial dependence, and otherwise rows. If the covariance does not say how the
@@ -148,9 +151,10 @@ def bootstrap(
     random_state : int, optional
         The same seed gives the same result for any ``n_jobs``.
     n_jobs : int, optional
+        The number of jobs that run in parallel.
     progress : bool, default=True
-    **fit_params
-        The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
+        Whether to show a progress bar.
+    %(**fit_params)s
 
     Returns
     -------

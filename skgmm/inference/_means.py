@@ -10,12 +10,14 @@ import pandas as pd
 from skgmm._data.sample import Sample
 from skgmm._data.table import Table
 from skgmm._numerics.linalg import Array
+from skgmm._parameters import documented
 from skgmm.estimators import GELEstimator
 
 from ._profile import profile_region, profile_set
 from ._sets import ConfidenceRegion, ConfidenceSet
 
 
+@documented
 def mean_set(
     x: Any,
     *,
@@ -30,12 +32,17 @@ def mean_set(
     Parameters
     ----------
     x : array-like of shape (n,) or (n, 2)
+        The sample.
     method : str, float or callable, default="el"
-        As in :class:`~skgmm.GELEstimator`.
+        "el" (empirical likelihood), "et" (exponential tilting), "eel" (Euclidean), or any other
+        ``method`` of :class:`~skgmm.GELEstimator`.
     covariance : HACCovariance, optional
         For dependent data.
-    test, level, n_points
-        As in :func:`profile_set` and :func:`profile_region`.
+    test : {"lr", "lm", "j", "wald"}, default="lr"
+        The statistic that is inverted. "wald" gives the usual interval or ellipse.
+    %(level)s
+    n_points : int, default=40
+        The number of points on the boundary of a region.
 
     Returns
     -------

@@ -19,6 +19,7 @@ from skgmm._numerics.results import critical
 from skgmm._numerics.solvers.criteria import Criterion
 from skgmm._numerics.solvers.minimize import Solution
 from skgmm._numerics.solvers.region import EmptyRegionError
+from skgmm._parameters import documented
 
 from ._restore import require_convergence, require_criterion, restore
 from ._restricted import Restricted, score_statistic
@@ -167,6 +168,7 @@ class Profile:
         return [(low, high) for low, high in values.reshape(-1, 2).tolist()]
 
 
+@documented
 def profile_set(
     estimator: Any,
     X: Any,
@@ -185,15 +187,13 @@ def profile_set(
 
     Parameters
     ----------
-    estimator : fitted estimator, Pipeline or search
-    X, y : the data of ``fit``
+    %(estimator, X, y)s
     parameter : str or int
+        The parameter, by name or position.
     test : {"lr", "lm", "j"}, default="lr"
         For GEL, the rise in that specification statistic. For GMM, "lr" and "j" both invert
         :func:`lr_test`, and "lm" inverts :func:`lm_test`.
-    level : float, default=0.95
-    **fit_params
-        The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
+    %(level, **fit_params)s
 
     Returns
     -------
@@ -218,6 +218,7 @@ def profile_set(
     return ConfidenceSet(profile.names[0], test.upper(), level, profile.intervals(limit))
 
 
+@documented
 def profile_region(
     estimator: Any,
     X: Any,
@@ -233,16 +234,16 @@ def profile_region(
 
     Parameters
     ----------
-    estimator : fitted estimator, Pipeline or search
-    X, y : the data of ``fit``
+    %(estimator, X, y)s
     parameters : pair of str or int
+        The parameters, by name or position.
     test : {"lr", "lm", "j", "wald"}, default="lr"
-        As in :func:`profile_set`; "wald" gives the usual ellipse.
-    level : float, default=0.95
+        The test that is inverted: likelihood ratio, score, or the rise in J. "wald" gives the usual
+        ellipse.
+    %(level)s
     n_points : int, default=40
         The number of points on the boundary.
-    **fit_params
-        The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
+    %(**fit_params)s
 
     Returns
     -------

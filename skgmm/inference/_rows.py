@@ -6,19 +6,19 @@ from typing import Any
 
 import pandas as pd
 
+from skgmm._parameters import documented
+
 from ._restore import restore
 from ._wald import sensitivity_of
 
 
+@documented
 def observation_moments(estimator: Any, X: Any, y: Any = None, **fit_params: Any) -> pd.DataFrame:
     """Return the moments of each row at the estimate, times any sampling weights.
 
     Parameters
     ----------
-    estimator : fitted estimator, Pipeline or search
-    X, y : the data of ``fit``
-    **fit_params
-        The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
+    %(estimator, X, y, **fit_params)s
 
     Returns
     -------
@@ -41,6 +41,7 @@ def observation_moments(estimator: Any, X: Any, y: Any = None, **fit_params: Any
     )
 
 
+@documented
 def residuals(estimator: Any, X: Any, y: Any = None, **fit_params: Any) -> pd.Series | pd.DataFrame:
     """Return the residual of each row that the fit used.
 
@@ -51,10 +52,7 @@ def residuals(estimator: Any, X: Any, y: Any = None, **fit_params: Any) -> pd.Se
     ----------
     estimator : fitted estimator, Pipeline or search
         A linear model, a system or a :class:`~skgmm.moments.NonlinearIV`.
-    X, y : array-like or data frame
-        The data of ``fit``.
-    **fit_params
-        The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
+    %(X, y, **fit_params)s
 
     Returns
     -------
@@ -83,6 +81,7 @@ def residuals(estimator: Any, X: Any, y: Any = None, **fit_params: Any) -> pd.Se
     return pd.DataFrame(values.T, labels, record.outcomes or None)
 
 
+@documented
 def influence_functions(estimator: Any, X: Any, y: Any = None, **fit_params: Any) -> pd.DataFrame:
     """Return each row's influence on the estimates, assuming that the moments hold.
 
@@ -91,8 +90,7 @@ def influence_functions(estimator: Any, X: Any, y: Any = None, **fit_params: Any
 
     Parameters
     ----------
-    estimator, X, y, **fit_params
-        As in :func:`observation_moments`.
+    %(estimator, X, y, **fit_params)s
 
     Returns
     -------

@@ -20,6 +20,7 @@ from skgmm._numerics.linalg import Array
 from skgmm._numerics.nagar import critical_effective_f, worst_bias
 from skgmm._numerics.problem import Fitted, Regression
 from skgmm._numerics.results import HypothesisTest, chi2_test, outcome, unavailable
+from skgmm._parameters import documented
 from skgmm._storage import stored
 from skgmm._summary.render import Block, numbers
 from skgmm._summary.summary import Summary, first_stage_block, first_stage_table
@@ -50,6 +51,7 @@ def _instrumented(task: Task, what: str) -> list[Regression]:
     return found
 
 
+@documented
 def first_stages(estimator: Any, X: Any, y: Any = None, **fit_params: Any) -> dict[str, Any]:
     """Regress each endogenous column, and then the outcome, on all the instruments.
 
@@ -60,10 +62,7 @@ def first_stages(estimator: Any, X: Any, y: Any = None, **fit_params: Any) -> di
     ----------
     estimator : fitted estimator, Pipeline or search
         A linear or exponential model.
-    X, y : array-like or data frame
-        The data of ``fit``.
-    **fit_params
-        The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
+    %(X, y, **fit_params)s
 
     Returns
     -------
@@ -186,6 +185,7 @@ class InstrumentStrength:
         return self._report.to_html()
 
 
+@documented
 def instrument_strength(
     estimator: Any, X: Any, y: Any = None, **fit_params: Any
 ) -> InstrumentStrength:
@@ -195,10 +195,7 @@ def instrument_strength(
     ----------
     estimator : fitted estimator, Pipeline or search
         A linear or exponential model, with endogenous columns in one equation.
-    X, y : array-like or data frame
-        The data of ``fit``.
-    **fit_params
-        The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
+    %(X, y, **fit_params)s
 
     Returns
     -------

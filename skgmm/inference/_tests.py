@@ -27,6 +27,7 @@ from skgmm._numerics.results import HypothesisTest, chi2_test, unavailable
 from skgmm._numerics.solvers.criteria import FixedWeight
 from skgmm._numerics.solvers.minimize import Solution
 from skgmm._numerics.solvers.region import Constraint
+from skgmm._parameters import documented
 
 from ._restore import require_convergence, require_criterion, restore
 from ._restricted import Restricted, score_statistic
@@ -50,6 +51,7 @@ def _under_null(
     return restricted, restricted.under(equalities), equalities
 
 
+@documented
 def lr_test(
     estimator: Any, X: Any, y: Any = None, *, hypothesis: Any, **fit_params: Any
 ) -> HypothesisTest:
@@ -60,12 +62,8 @@ def lr_test(
 
     Parameters
     ----------
-    estimator : fitted estimator, Pipeline or search
-    X, y : the data of ``fit``
-    hypothesis : str, (R, r) or callable
-        As in :func:`wald_test`.
-    **fit_params
-        The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
+    %(estimator, X, y)s
+    %(hypothesis, **fit_params)s
 
     Returns
     -------
@@ -92,6 +90,7 @@ def lr_test(
     )
 
 
+@documented
 def lm_test(
     estimator: Any, X: Any, y: Any = None, *, hypothesis: Any, **fit_params: Any
 ) -> HypothesisTest:
@@ -101,8 +100,7 @@ def lm_test(
 
     Parameters
     ----------
-    estimator, X, y, hypothesis, **fit_params
-        As in :func:`lr_test`.
+    %(estimator, X, y, hypothesis, **fit_params)s
 
     Returns
     -------
@@ -131,6 +129,7 @@ def lm_test(
     )
 
 
+@documented
 def c_test(
     estimator: Any, X: Any, y: Any = None, *, moments: Any, **fit_params: Any
 ) -> HypothesisTest:
@@ -141,13 +140,11 @@ def c_test(
 
     Parameters
     ----------
-    estimator : fitted estimator, Pipeline or search
-    X, y : the data of ``fit``
+    %(estimator, X, y)s
     moments : str, int or a list of those
         The suspect moments, by name or position. In a linear model, a moment has the name of its
         instrument. In a dynamic panel, the name of a group in :func:`group_tests` serves too.
-    **fit_params
-        The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
+    %(**fit_params)s
 
     Returns
     -------
@@ -196,6 +193,7 @@ def unrestricted_regression(task: Task) -> Regression | None:
     return None if restricted else task.problem.regression()
 
 
+@documented
 def endogeneity_test(
     estimator: Any, X: Any, y: Any = None, *, columns: Any = None, **fit_params: Any
 ) -> HypothesisTest:
@@ -209,11 +207,10 @@ def endogeneity_test(
     ----------
     estimator : fitted estimator, Pipeline or search
         A linear IV model of one equation, without constraints.
-    X, y : the data of ``fit``
+    %(X, y)s
     columns : str or list of str, optional
         The endogenous columns to test; by default all.
-    **fit_params
-        The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
+    %(**fit_params)s
 
     Returns
     -------

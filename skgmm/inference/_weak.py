@@ -16,6 +16,7 @@ from skgmm._engine.record import Record
 from skgmm._engine.task import Task
 from skgmm._numerics.linalg import Array
 from skgmm._numerics.results import HypothesisTest, chi2_test, critical
+from skgmm._parameters import documented
 
 from ._profile import Profile
 from ._reduced_form import VARIANCES, ReducedForm
@@ -160,6 +161,7 @@ def robust_test(
     return _StockWright(record, task, positions), positions
 
 
+@documented
 def weak_iv_test(
     estimator: Any,
     X: Any,
@@ -174,8 +176,7 @@ def weak_iv_test(
 
     Parameters
     ----------
-    estimator : fitted estimator, Pipeline or search
-    X, y : the data of ``fit``
+    %(estimator, X, y)s
     value : float, sequence or dict, default=0.0
         The values under the null: of the endogenous coefficients of a linear equation, or else of
         all the parameters, in the order of ``params_``. A dict names a subset, and the others are
@@ -189,8 +190,7 @@ def weak_iv_test(
         The covariance of the moments. The first is the usual one, which rejects too often with
         clusters or serial dependence. "null" imposes the null on the residuals, and suits clusters.
         "cosine" replaces a HAC kernel by the equal-weighted cosine estimate and an F test.
-    **fit_params
-        The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
+    %(**fit_params)s
 
     Returns
     -------
@@ -223,6 +223,7 @@ def weak_iv_test(
     return replace(found, name=f"{found.name} of {null}")
 
 
+@documented
 def weak_iv_set(
     estimator: Any,
     X: Any,
@@ -242,17 +243,14 @@ def weak_iv_set(
 
     Parameters
     ----------
-    estimator : fitted estimator, Pipeline or search
-    X, y : the data of ``fit``
+    %(estimator, X, y)s
     test : {"ar", "k", "clr", "s"}, default="ar"
         Anderson-Rubin, Kleibergen's K, conditional LR or Stock-Wright; see :func:`weak_iv_test`.
     variance : {"unrestricted", "null", "cosine"}, default="unrestricted"
         The covariance of the moments. Prefer "null" with clusters, and "cosine" with a HAC.
     parameter : str or int, optional
         Needed unless there is just one endogenous column, or just one parameter.
-    level : float, default=0.95
-    **fit_params
-        The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
+    %(level, **fit_params)s
 
     Returns
     -------

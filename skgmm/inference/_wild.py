@@ -18,6 +18,7 @@ from skgmm._numerics.equation import Equation
 from skgmm._numerics.layout import Grouping
 from skgmm._numerics.limits import check_allocation
 from skgmm._numerics.linalg import Array
+from skgmm._parameters import documented
 from skgmm._storage import stored
 
 from ._resample import generator_seed
@@ -75,6 +76,7 @@ class WildBootstrapResult:
         return "\n".join(lines + ([repr(self.confidence_set)] if self.confidence_set else []))
 
 
+@documented
 def wild_bootstrap(
     estimator: Any,
     X: Any,
@@ -99,8 +101,7 @@ def wild_bootstrap(
     ----------
     estimator : fitted estimator, Pipeline or search
         One linear equation. The t test is that of 2SLS or OLS.
-    X, y : array-like or data frame
-        The data of ``fit``.
+    %(X, y)s
     parameter : str or int, optional
         The coefficient to test; by default the only endogenous one.
     value : float, default=0.0
@@ -116,8 +117,7 @@ def wild_bootstrap(
         Signs, or Webb's six values. "auto" takes Webb's for up to 12 clusters.
     random_state : int, optional
         The seed of the weights.
-    **fit_params
-        The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
+    %(**fit_params)s
 
     Returns
     -------

@@ -13,7 +13,7 @@ import numpy as np
 from skgmm._numerics.kclass import explained_ratios, kclass
 from skgmm._numerics.layout import Grouping
 from skgmm._numerics.limits import check_allocation
-from skgmm._numerics.linalg import Array
+from skgmm._numerics.linalg import Array, r_factor
 from skgmm._numerics.problem import Regression
 
 _BATCH = 2**21  # numbers in the largest array of a batch of samples
@@ -60,7 +60,7 @@ class WildSamples:
         self.zd = clusters.cross_products(z, data)
         self.zw = z.T @ w
         self.explained = z.T @ data
-        self.unexplained = np.linalg.qr(data - z @ self.explained, mode="r")
+        self.unexplained = r_factor(data - z @ self.explained)
 
     def _batches(self, width: int) -> Iterator[Array]:
         step = max(_BATCH // width, 1)

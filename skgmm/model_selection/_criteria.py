@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import linalg
 
 from skgmm._data.options import check_choice
+from skgmm._parameters import documented
 from skgmm._storage import stored
 from skgmm.estimators._unwrap import record_of
 
@@ -18,6 +19,7 @@ from ._scorer import Scorer
 CRITERIA = ("aic", "bic", "hqic", "relevance")
 
 
+@documented
 def selection_criteria(estimator: Any) -> pd.Series:
     """Return the moment selection criteria of a fit. Lower is better.
 
@@ -28,7 +30,7 @@ def selection_criteria(estimator: Any) -> pd.Series:
 
     Parameters
     ----------
-    estimator : fitted estimator, Pipeline or search
+    %(estimator)s
 
     Returns
     -------
@@ -70,6 +72,7 @@ class CriterionScorer(Scorer):
     Parameters
     ----------
     criterion : {"bic", "aic", "hqic", "relevance"}, default="bic"
+        Which of the criteria to use.
 
     Examples
     --------

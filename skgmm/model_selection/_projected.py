@@ -37,6 +37,7 @@ class ProjectedErrorScorer(Scorer):
     instruments : columns of X
         The trusted instruments and the exogenous controls. A constant is added.
     missing : {"raise", "drop"}, default="raise"
+        Whether incomplete rows are an error or are left out.
 
     Examples
     --------

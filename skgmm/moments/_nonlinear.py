@@ -23,6 +23,7 @@ from skgmm._numerics.derivatives import Differences
 from skgmm._numerics.layout import Layout
 from skgmm._numerics.linalg import Array
 from skgmm._numerics.problem import Problem
+from skgmm._parameters import documented
 from skgmm._storage import stored
 
 from ._built_in import BuiltInModel
@@ -36,6 +37,7 @@ from ._residuals import EXPONENTIAL, ExponentialResiduals, FunctionResiduals, In
 
 
 @stored
+@documented
 class NonlinearIV(BuiltInModel):
     """The moments E[z u(theta)] = 0, for a nonlinear residual u.
 
@@ -45,12 +47,12 @@ class NonlinearIV(BuiltInModel):
         "exponential_additive" is y - exp(x'beta), and "exponential_multiplicative" is
         y exp(-x'beta) - 1 (Mullahy 1997); neither needs ``theta0``. A function
         ``residual(theta, X)``, or ``residual(theta, X, y)`` when y is passed, returns one residual
-        per row of X, or several as columns. Its parameters are those of ``theta0``.
-    endogenous, instruments, exogenous, fit_intercept
-        As in :class:`LinearIV`. The instruments are the constant, the exogenous columns and the
-        excluded instruments.
-    predict_function : callable, optional
-        ``predict_function(theta, X)`` makes ``predict`` available for a residual function.
+        per row of X, or several as columns. Its parameters are those of ``theta0``. The
+        instruments are the constant, the exogenous columns and the excluded instruments.
+    %(endogenous, instruments, exogenous, formula)s
+    offset : columns of X, optional
+        For an exponential mean: added to x'beta with coefficient 1, as a log exposure is.
+    %(fit_intercept, predict_function)s
 
     Examples
     --------

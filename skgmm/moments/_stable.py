@@ -23,6 +23,7 @@ def stable_characteristic_function(
     Parameters
     ----------
     tau : array-like
+        The points at which it is evaluated.
     alpha : float
         The characteristic exponent, in (0, 2].
     beta : float

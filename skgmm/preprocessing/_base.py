@@ -58,6 +58,7 @@ class ColumnAppender(TransformerMixin, TableEstimator, ABC):
         Parameters
         ----------
         input_features : array-like of str, optional
+            The names of the columns of X, if it had none.
 
         Returns
         -------

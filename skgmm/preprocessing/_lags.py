@@ -90,6 +90,7 @@ class Lags(ColumnAppender):
         Parameters
         ----------
         X : array-like or data frame
+            The rows.
         y : None
             Ignored.
 
@@ -120,6 +121,7 @@ class Lags(ColumnAppender):
         Parameters
         ----------
         X : array-like or data frame
+            The rows.
 
         Returns
         -------

@@ -83,6 +83,7 @@ class LearnedInstruments(ColumnAppender):
     regressor : scikit-learn regressor, optional
         By default a linear regression.
     endogenous : columns of X, default=0
+        The columns to learn instruments for.
     instruments : columns of X, optional
         By default all that have no other role.
     exogenous : columns of X, optional
@@ -94,6 +95,7 @@ class LearnedInstruments(ColumnAppender):
     random_state : int or RandomState, default=0
         For the shuffle.
     n_jobs : int, optional
+        The number of jobs that run in parallel.
 
     Attributes
     ----------
@@ -203,6 +205,7 @@ class LearnedInstruments(ColumnAppender):
         Parameters
         ----------
         X : array-like or data frame
+            The rows.
         y : None
             Ignored: the outcome must not shape its own instrument.
 
@@ -219,6 +222,7 @@ class LearnedInstruments(ColumnAppender):
         Parameters
         ----------
         X : array-like or data frame
+            The rows.
         y : None
             Ignored.
 
@@ -234,6 +238,7 @@ class LearnedInstruments(ColumnAppender):
         Parameters
         ----------
         X : array-like or data frame
+            The rows.
 
         Returns
         -------

@@ -14,6 +14,7 @@ from skgmm._data.options import check_choice, positions_of
 from skgmm._data.sample import Sample
 from skgmm._data.table import Table
 from skgmm._numerics.linalg import Array
+from skgmm._parameters import documented
 from skgmm._storage import stored
 from skgmm.estimators._unwrap import record_of
 from skgmm.inference import normalized_moments
@@ -30,7 +31,9 @@ class ResidualDisplay(Display):
     Parameters
     ----------
     actual, fitted : ndarray of shape (n,)
+        The outcomes and their predictions.
     kind : {"residuals", "qq", "fitted"}, default="residuals"
+        Residuals by row, a normal quantile plot of them, or the fit beside the outcome.
 
     Examples
     --------
@@ -48,6 +51,7 @@ class ResidualDisplay(Display):
     kind: str = "residuals"
 
     @classmethod
+    @documented
     def from_estimator(
         cls,
         estimator: Any,
@@ -62,12 +66,14 @@ class ResidualDisplay(Display):
 
         Parameters
         ----------
-        estimator : fitted estimator, Pipeline or search
+        %(estimator)s
         X, y : array-like
+            The rows to show, and their outcomes.
         kind : {"residuals", "qq", "fitted"}, default="residuals"
+            Residuals by row, a normal quantile plot of them, or the fit beside the outcome.
         equation : str or int, optional
             The column of y, in a system.
-        ax : matplotlib Axes, optional
+        %(ax)s
 
         Returns
         -------
@@ -112,6 +118,7 @@ class ProbabilityDisplay(Display):
     Parameters
     ----------
     probabilities : ndarray of shape (n,)
+        The implied probability of each row.
 
     Examples
     --------
@@ -128,13 +135,15 @@ class ProbabilityDisplay(Display):
     probabilities: Array
 
     @classmethod
+    @documented
     def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
         """Plot a GEL fit.
 
         Parameters
         ----------
         estimator : fitted GELEstimator, Pipeline or search
-        ax : matplotlib Axes, optional
+            The fit.
+        %(ax)s
 
         Returns
         -------
@@ -154,6 +163,7 @@ class ProbabilityDisplay(Display):
 
 @stored
 @dataclass(eq=False)
+@documented
 class CoefficientDisplay(Display):
     """Estimates with their confidence intervals, across fits.
 
@@ -162,7 +172,7 @@ class CoefficientDisplay(Display):
     tables : dict
         From titles to frames with the columns estimate, lower and upper, all indexed by the same
         parameters.
-    level : float, default=0.95
+    %(level)s
 
     Examples
     --------
@@ -180,6 +190,7 @@ class CoefficientDisplay(Display):
     level: float = 0.95
 
     @classmethod
+    @documented
     def from_estimator(
         cls,
         estimator: Any,
@@ -193,9 +204,10 @@ class CoefficientDisplay(Display):
         Parameters
         ----------
         estimator : fitted estimator, Pipeline or search, or a dict of them by title
+            The fit whose kernel is drawn.
         parameters : list of str, optional
-        level : float, default=0.95
-        ax : matplotlib Axes, optional
+            The parameters, by name or position.
+        %(level, ax)s
 
         Returns
         -------
@@ -238,6 +250,7 @@ class MomentDisplay(Display):
     Parameters
     ----------
     t_ratios : Series
+        The t-ratio of each moment.
 
     Examples
     --------
@@ -253,13 +266,13 @@ class MomentDisplay(Display):
     t_ratios: pd.Series
 
     @classmethod
+    @documented
     def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
         """Plot an overidentified fit.
 
         Parameters
         ----------
-        estimator : fitted estimator, Pipeline or search
-        ax : matplotlib Axes, optional
+        %(estimator, ax)s
 
         Returns
         -------

@@ -12,6 +12,7 @@ from sklearn.base import clone
 
 from skgmm._data.options import positions_of
 from skgmm._numerics.linalg import Array
+from skgmm._parameters import documented
 from skgmm._storage import stored
 from skgmm.covariance import HACCovariance
 from skgmm.covariance._kernels import kernel_of
@@ -39,7 +40,9 @@ class KernelDisplay(Display):
     Parameters
     ----------
     lags, weights : ndarray
+        The lags, and the kernel's weight on each.
     label : str
+        The curve's name in the legend.
 
     Examples
     --------
@@ -56,15 +59,17 @@ class KernelDisplay(Display):
     label: str
 
     @classmethod
+    @documented
     def from_estimator(cls, estimator: Any, *, max_lag: int | None = None, ax: Any = None) -> Self:
         """Plot the weights at the fitted bandwidth.
 
         Parameters
         ----------
         estimator : fitted HACCovariance, or an estimator, Pipeline or search that has one
+            The fit whose kernel is drawn.
         max_lag : int, optional
             By default, twice the bandwidth.
-        ax : matplotlib Axes, optional
+        %(ax)s
 
         Returns
         -------
@@ -112,6 +117,7 @@ class BandwidthDisplay(Display):
     fitted_bandwidth: float
 
     @classmethod
+    @documented
     def from_estimator(
         cls,
         estimator: Any,
@@ -128,11 +134,13 @@ class BandwidthDisplay(Display):
         Parameters
         ----------
         estimator : fitted estimator, Pipeline or search, with a HACCovariance
-        X, y : the data of ``fit``
+            The fit whose kernel is drawn.
+        %(X, y)s
         bandwidths : sequence of float, optional
             By default, 15 values from 1 to four times the fitted one, or to 16.
         parameters : list of str, optional
-        ax : matplotlib Axes, optional
+            The parameters, by name or position.
+        %(ax)s
         **fit_params
             The ``Z`` and ``sample_weight`` of ``fit``.
 

@@ -11,6 +11,7 @@ import numpy as np
 from skgmm._data.options import as_list, check_choice, check_level
 from skgmm._numerics.linalg import Array
 from skgmm._numerics.results import critical
+from skgmm._parameters import documented
 from skgmm._storage import stored
 from skgmm.inference import ConfidenceRegion, profile_region
 from skgmm.inference._profile import Profile
@@ -28,8 +29,11 @@ class ProfileDisplay(Display):
     Parameters
     ----------
     values, statistics : ndarray
+        Values of the parameter, and the statistic at each.
     critical_value : float
+        The statistic above which the test rejects.
     parameter, test : str
+        Their names, for the labels.
 
     Examples
     --------
@@ -49,6 +53,7 @@ class ProfileDisplay(Display):
     test: str
 
     @classmethod
+    @documented
     def from_estimator(
         cls,
         estimator: Any,
@@ -66,17 +71,15 @@ class ProfileDisplay(Display):
 
         Parameters
         ----------
-        estimator : fitted estimator, Pipeline or search
-        X, y : the data of ``fit``
+        %(estimator, X, y)s
         parameter : str or int
+            The parameter, by name or position.
         test : {"lr", "lm", "j", "ar", "k", "s"}, default="lr"
-            As in :func:`~skgmm.inference.profile_set` and :func:`~skgmm.inference.weak_iv_set`.
+            The statistic to draw: likelihood ratio, score, the rise in J, or one that holds with
+            weak instruments (Anderson-Rubin, Kleibergen's K, Stock and Wright's S).
         values : sequence of float, optional
             By default, 81 values within five standard errors of the estimate.
-        level : float, default=0.95
-        ax : matplotlib Axes, optional
-        **fit_params
-            The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
+        %(level, ax, **fit_params)s
 
         Returns
         -------
@@ -137,6 +140,7 @@ class RegionDisplay(Display):
     Parameters
     ----------
     regions : list of ConfidenceRegion
+        The regions to outline.
 
     Examples
     --------
@@ -151,6 +155,7 @@ class RegionDisplay(Display):
     regions: list[ConfidenceRegion]
 
     @classmethod
+    @documented
     def from_estimator(
         cls,
         estimator: Any,
@@ -166,11 +171,12 @@ class RegionDisplay(Display):
 
         Parameters
         ----------
-        estimator : fitted estimator, Pipeline or search
-        X, y : the data of ``fit``
+        %(estimator, X, y)s
         parameters : pair of str or int
+            The parameters, by name or position.
         tests : sequence of str, default=("wald", "lr")
-        ax : matplotlib Axes, optional
+            The tests whose regions are drawn.
+        %(ax)s
         **options
             For :func:`~skgmm.inference.profile_region`.
 

@@ -58,8 +58,10 @@ def solve_lambda(moments: ArrayLike, method: Any = "el") -> LambdaSolution:
     Parameters
     ----------
     moments : array-like of shape (n, q)
+        The moments of each row.
     method : str, float or callable, default="el"
-        As in :class:`~skgmm.GELEstimator`.
+        "el" (empirical likelihood), "et" (exponential tilting), "eel" (Euclidean), or any other
+        ``method`` of :class:`~skgmm.GELEstimator`.
 
     Returns
     -------

@@ -98,9 +98,8 @@ class PartialledDriver(LinearDriver):
         for source, columns in tables.items():
             sample = sample.with_table(source, columns)
         if fit:
-            columns = self.learned.learners
-            self.variances = {ref.name: _variance(sample, ref) for ref in columns}
-            self.r2 = {ref.name: _explained(sample, ref) for ref in columns}
+            self.variances = {ref.name: _variance(sample, ref) for ref in targets}
+            self.r2 = {ref.name: _explained(sample, ref) for ref in targets}
             if exact := [name for name, r2 in self.r2.items() if not r2 < 1 - 1e-9]:
                 raise ValueError(
                     f"The controls predict {exact} perfectly, so nothing of it is left to use. "

@@ -8,6 +8,7 @@ from typing import Any
 from skgmm._data.sample import Sample
 from skgmm._drivers.model import ModelDriver, require_y
 from skgmm._numerics.problem import Problem
+from skgmm._parameters import documented
 from skgmm._storage import stored
 from skgmm.moments._built_in import BuiltInModel
 
@@ -19,29 +20,17 @@ from .roles import Roles
 
 
 @stored
+@documented
 class LinearIV(BuiltInModel):
     """The moments E[z (y - x'beta)] = 0.
 
-    Columns are chosen by names, positions, a mask, a slice, or a callable such as
-    :func:`~sklearn.compose.make_column_selector`. With no roles given, every column is exogenous,
-    which is OLS. A y of several columns makes a system with shared regressors.
+    With no roles given, every column is exogenous, which is OLS. A y of several columns makes a
+    system with shared regressors.
 
     Parameters
     ----------
-    endogenous : columns of X, optional
-    instruments : columns of X, optional
-        The excluded instruments. If Z is passed to ``fit``, they are chosen from Z (by default all
-        of it) and the rest of X is exogenous.
-    exogenous : columns of X or "rest", optional
-        The controls, which instrument themselves. Once they are given, other columns are ignored.
-        If they are not, and ``instruments`` come from X, a column without a role is an error.
-    formula : str, optional
-        In place of the three roles: ``"y ~ a + I(a**2) + C(b) + [x ~ z1 + z2]"``. Without a left
-        side, y comes from ``fit``. A formula is Python code: never take one from a stranger.
-    absorb : columns of X, optional
-        Factors whose fixed effects are swept out. ``predict`` adds the effects back, and warns
-        that it gives an unseen level the average; ``score`` sweeps the held-out rows afresh.
-    fit_intercept : bool, default=True
+    %(endogenous, instruments, exogenous, formula, absorb, drop_singletons)s
+    %(partial_out, fit_intercept)s
 
     Examples
     --------

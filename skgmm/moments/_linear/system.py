@@ -9,6 +9,7 @@ from typing import Any
 from skgmm._data.options import check_flag
 from skgmm._data.sample import Ref, Sample
 from skgmm._drivers.model import ModelDriver
+from skgmm._parameters import documented
 from skgmm._storage import stored
 from skgmm.moments._built_in import BuiltInModel
 
@@ -19,6 +20,7 @@ from .single import LinearIV
 
 
 @stored
+@documented
 class LinearSystem(BuiltInModel):
     """Linear equations, each with its own regressors and instruments.
 
@@ -35,8 +37,7 @@ class LinearSystem(BuiltInModel):
         position, if y has no names). Only the columns that an equation lists are its regressors.
     pool_instruments : bool, default=False
         Let each equation use the exogenous columns, instruments and constant of all the equations.
-    absorb : columns of X, optional
-        As in :class:`LinearIV`, for all the equations.
+    %(absorb, drop_singletons)s
 
     Examples
     --------

@@ -58,6 +58,7 @@ class DynamicPanel(BuiltInModel):
     system : bool, default=False
         Add the equations in levels, instrumented by lagged differences.
     time_effects : bool, default=False
+        Whether to add a dummy for each period.
     fit_intercept : bool, default=True
         For the equations in levels; differences have none.
     outcome : str or int, optional
