@@ -22,10 +22,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from benchmarks import everyday, workloads
 from benchmarks.common import publish
-from benchmarks.workloads import WORKLOADS, Call, InR, Workload
+from benchmarks.workloads import Call, InR, Workload
 
-SECONDS = 4  # to spend on repeats, of which there are at least three
+WORKLOADS = workloads.WORKLOADS + everyday.WORKLOADS
+SECONDS = 2  # to spend on repeats, of which there are at least two
 
 R_HARNESS = """
 d <- read.csv(commandArgs(TRUE)[1])
@@ -33,7 +35,10 @@ suppressMessages({{ {code} }})
 before <- sum(gc(reset = TRUE)[, 2])
 answer <- run()
 peak <- sum(gc()[, 6]) - before
-seconds <- min(replicate(3, system.time(run())[["elapsed"]]))
+timed <- function() {{ began <- Sys.time(); run(); as.numeric(Sys.time() - began, units = "secs") }}
+times <- replicate(2, timed())
+while (sum(times) < {seconds}) times <- c(times, timed())
+seconds <- min(times)
 cat(sprintf("%.15g", c(seconds, peak, t(answer))))
 """
 
@@ -56,7 +61,7 @@ def measure(call: Call) -> Measurement:
     ctypes.CDLL(None).malloc_trim(0)
     Path("/proc/self/clear_refs").write_text("5")
     before, times = resident("VmRSS"), []
-    while len(times) < 3 or sum(times) < SECONDS:
+    while len(times) < 2 or sum(times) < SECONDS:
         start = time.perf_counter()
         call()
         times.append(time.perf_counter() - start)
@@ -84,7 +89,7 @@ def in_r(peer: InR, n: int) -> Measurement:
     with tempfile.TemporaryDirectory() as folder:
         data, script = Path(folder, "data.csv"), Path(folder, "peer.R")
         peer.data(n).to_csv(data, index=False)
-        script.write_text(R_HARNESS.format(code=peer.code))
+        script.write_text(R_HARNESS.format(code=peer.code, seconds=SECONDS))
         output = subprocess.run(
             ["Rscript", script, data], stdout=subprocess.PIPE, check=True
         ).stdout

@@ -253,7 +253,7 @@ WORKLOADS = [
             {"weight_type": "kernel", **KERNEL},
             {"cov_type": "kernel", **KERNEL},
         ),
-        8,
+        15,
     ),
     Workload(
         "CUE",

@@ -122,6 +122,9 @@ def few_clusters(random, gap, instrumented):
     for test in ("t", "ar") if instrumented else ("t",):
         label = f"wild bootstrap, {'AR' if test == 'ar' else test}"
         found[label] = infer.wild_bootstrap(model, X, y, parameter="x", test=test, **options)
+        found[f"{label}, jackknifed"] = infer.wild_bootstrap(
+            model, X, y, parameter="x", test=test, jackknife=True, **options
+        )
     return found
 
 

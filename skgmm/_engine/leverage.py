@@ -36,7 +36,7 @@ def independent_units(task: Task, what: str) -> tuple[Regression, Grouping | Non
 def corrected(task: Task, theta: Array, cov_type: str) -> tuple[Sandwich, Array]:
     """Return the covariance of the estimate, and the degrees of freedom of each t test."""
     regression, clusters = independent_units(task, f"cov_type={cov_type!r}")
-    if cov_type.startswith("cr") == (clusters is None) or task.covariance.constant_variance:
+    if cov_type.startswith("cr") == (clusters is None) or not task.covariance.has_row_terms:
         raise ValueError(
             "cov_type 'hc2' and 'hc3' go with RobustCovariance, and 'cr2' and 'cr3' with "
             f"ClusterCovariance; got {cov_type!r} with {task.covariance.name}."

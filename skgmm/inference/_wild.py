@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from skgmm._data.options import check_choice, check_integer, check_level, positions_of
+from skgmm._data.options import check_choice, check_flag, check_integer, check_level, positions_of
 from skgmm._data.progress import progress_bar
 from skgmm._engine.leverage import independent_units
 from skgmm._engine.record import Record
@@ -88,6 +88,7 @@ def wild_bootstrap(
     level: float | None = 0.95,
     n_resamples: int = 9999,
     weights: str = "auto",
+    jackknife: bool = False,
     random_state: Any = None,
     **fit_params: Any,
 ) -> WildBootstrapResult:
@@ -115,6 +116,9 @@ def wild_bootstrap(
         The number of samples. If the weights have fewer combinations, each is used once.
     weights : {"auto", "rademacher", "webb"}, default="auto"
         Signs, or Webb's six values. "auto" takes Webb's for up to 12 clusters.
+    jackknife : bool, default=False
+        Take each cluster's residuals from a fit of the controls that leaves it out (WCR-S of
+        MacKinnon, Nielsen and Webb 2023). Use it when one cluster is much the largest.
     random_state : int, optional
         The seed of the weights.
     %(**fit_params)s
@@ -149,7 +153,7 @@ def wild_bootstrap(
     if test == "ar" and n_excluded >= len(clusters):
         raise ValueError(f"{len(clusters)} clusters are too few to test {n_excluded} instruments.")
     multipliers, drawn = _multipliers(len(clusters), weights, n_resamples, random_state)
-    samples = WildSamples(regression, clusters, j, multipliers)
+    samples = WildSamples(regression, clusters, j, multipliers, check_flag("jackknife", jackknife))
     statistics = samples.t if test == "t" else samples.anderson_rubin
     skewed = test == "t" and bool(equation.endogenous)
     name = "t" if test == "t" else "Anderson-Rubin"
@@ -160,7 +164,7 @@ def wild_bootstrap(
     observed = statistics(value)
     return WildBootstrapResult(
         f"{record.names[j]} = {value:g}",
-        f"{name} test, {drawn}, {len(clusters):,} clusters",
+        f"{name} test, {drawn}, {len(clusters):,} clusters" + ", jackknifed" * jackknife,
         float(observed[0]),
         _pvalue(observed, skewed),
         found,

@@ -10,6 +10,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from skgmm._numerics.hat import Hat
 from skgmm._numerics.kclass import explained_ratios, kclass
 from skgmm._numerics.layout import Grouping
 from skgmm._numerics.limits import check_allocation
@@ -28,10 +29,17 @@ class WildSamples:
         That of the tested coefficient among the parameters.
     multipliers : ndarray of shape (samples, clusters)
         The first row must be all ones, which gives the data back.
+    jackknife : bool
+        Draw from the residuals of each cluster under controls that were fitted without it.
     """
 
     def __init__(
-        self, regression: Regression, clusters: Grouping, position: int, multipliers: Array
+        self,
+        regression: Regression,
+        clusters: Grouping,
+        position: int,
+        multipliers: Array,
+        jackknife: bool,
     ) -> None:
         equation = regression.equation
         self.multipliers = multipliers
@@ -58,14 +66,19 @@ class WildSamples:
         )
         self.zz = clusters.cross_products(z, z)
         self.zd = clusters.cross_products(z, data)
+        self.drawn = self.zd
+        if jackknife:
+            self.drawn = clusters.cross_products(z, Hat(w).inflate(data, 1, clusters)[0])
         self.zw = z.T @ w
         self.explained = z.T @ data
         self.unexplained = r_factor(data - z @ self.explained)
 
-    def _batches(self, width: int) -> Iterator[Array]:
+    def _batches(self, residual: Array, width: int) -> Iterator[tuple[Array, Array]]:
+        """Yield weights with each cluster's Z'u that they multiply: first for the data alone."""
+        yield self.multipliers[:1], self.zd @ residual
         step = max(_BATCH // width, 1)
-        for start in range(0, len(self.multipliers), step):
-            yield self.multipliers[start : start + step]
+        for start in range(1, len(self.multipliers), step):
+            yield self.multipliers[start : start + step], self.drawn @ residual
 
     def _under_null(self, value: float) -> Array:
         """Return the residual under the null, as coefficients on y and the free regressors.
@@ -87,7 +100,6 @@ class WildSamples:
     def t(self, value: float) -> Array:
         """Return the t statistic of 2SLS in each sample, without a small-sample factor."""
         residual = self._under_null(value)
-        zu = self.zd @ residual
         # Given the residual u, the efficient first stage is Z'x less its regression on Z'u.
         leftover = self.unexplained @ residual
         leaning = leftover @ self.unexplained[:, 1:] / (leftover @ leftover)
@@ -95,7 +107,7 @@ class WildSamples:
         zv = self.zd[:, :, 1:] - self.zz @ first_stage
         n_clusters, q, k = zv.shape
         found = []
-        for v in self._batches(max(n_clusters * k, q * q)):
+        for v, zu in self._batches(residual, max(n_clusters * k, q * q)):
             moments = v @ zu
             zx = first_stage + np.tensordot(v, zv, 1)
             on_controls = self.zw.T @ zx
@@ -114,10 +126,9 @@ class WildSamples:
 
     def anderson_rubin(self, value: float) -> Array:
         """Return the Wald statistic of the excluded instruments in a regression of the residual."""
-        zu = self.zd @ self._under_null(value)
         tested = self.zz[:, self.excluded]
         found = []
-        for v in self._batches(tested[..., 0].size):
+        for v, zu in self._batches(self._under_null(value), tested[..., 0].size):
             slopes = v @ zu
             scores = v[:, :, None] * zu[:, self.excluded] - np.tensordot(slopes, tested, (1, 2))
             own = slopes[:, self.excluded]

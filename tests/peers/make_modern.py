@@ -37,7 +37,10 @@ def wild(mroz):
     clusters = mroz["unem"].factorize()[0]
     model = smf.ols("lwage ~ educ + exper + city + age", mroz)
     return {
-        name: wildboottest(model, 9999, clusters, name, show=False)["p-value"].item()
+        f"{name}/{kind}": wildboottest(
+            model, 9999, clusters, name, bootstrap_type=kind, show=False
+        )["p-value"].item()
+        for kind in ("11", "31")
         for name in ("exper", "city", "age")
     }
 

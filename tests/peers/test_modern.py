@@ -31,17 +31,20 @@ def test_leverage(case):
     assert_allclose(table["pvalue"], pvalues, rtol=1e-7)
 
 
-@pytest.mark.parametrize("name", PEERS["wild"])
-def test_wild_bootstrap(name):
+@pytest.mark.parametrize("case", PEERS["wild"])
+def test_wild_bootstrap(case):
+    name, kind = case.split("/")
     fit = IVRegressor(
         formula="lwage ~ educ + exper + city + age", covariance=ClusterCovariance("unem")
     )
     with pytest.warns(UserWarning, match="count as only"):
         fit.fit(MROZ)
-    found = wild_bootstrap(fit, MROZ, parameter=name, weights="rademacher", level=None)
+    found = wild_bootstrap(
+        fit, MROZ, parameter=name, weights="rademacher", level=None, jackknife=kind == "31"
+    )
     # Two of the 128 samples are the data and their mirror image. We count those ties; the peer,
-    # which compares strictly, does only when rounding says so.
-    assert round(128 * (found.pvalue - PEERS["wild"][name])) in (0, 2)
+    # which compares strictly, does only when rounding says so. Jackknifed, the data alone tie.
+    assert round(128 * (found.pvalue - PEERS["wild"][case])) in (0, 1, 2)
 
 
 @pytest.mark.parametrize("case", PEERS["subvector"])
