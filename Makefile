@@ -6,7 +6,7 @@ SERIAL := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1
 
 .PHONY: demo test lint doc bench studies clean
 
-demo: $(VENV)/.has-base
+demo: $(VENV)/.has-plot
 	$(BIN)/python examples/quickstart.py
 
 test: $(VENV)/.has-dev
@@ -37,5 +37,5 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.has-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -q -e ".$(if $(filter base,$*),,[$*])"
+	$(BIN)/python -m pip install -q -e ".[$*]"
 	touch $@

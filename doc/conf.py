@@ -1,14 +1,21 @@
 """Sphinx settings."""
 
+import runpy
 import warnings
+from pathlib import Path
 
 import skgmm
 
-project, version = "skgmm", skgmm.__version__
-html_title, html_theme, html_show_copyright = "skgmm", "furo", False
+runpy.run_path(str(Path(__file__).with_name("figures.py")), run_name="__main__")
+
+project = html_title = "skgmm"
+version = skgmm.__version__
+html_theme = "furo"
+html_show_copyright = False
 extensions = [
     "sphinx.ext.autodoc",
     "sphinx.ext.autosummary",
+    "sphinx.ext.mathjax",
     "numpydoc",
     "sphinx_gallery.gen_gallery",
 ]
@@ -31,6 +38,7 @@ sphinx_gallery_conf = {
     "within_subsection_order": "FileNameSortKey",
     "download_all_examples": False,
     "write_computation_times": False,
+    "nested_sections": False,
     "capture_repr": (),
     "reset_modules": ("matplotlib", strict),
 }

@@ -1,52 +1,37 @@
 """
-Quickstart
-==========
+Quickstart: what is a year of school worth?
+===========================================
 
-Instrumental variables, a search over instruments, nonlinear GMM with a tuned HAC covariance, and
-empirical likelihood.
+People with more schooling earn more, but they differ in other ways too. Their parents' schooling
+is an *instrument*: it moves their own, and is assumed to affect their wage in no other way.
 """
 
-import numpy as np
-import pandas as pd
+from matplotlib import pyplot as plt
 from sklearn.model_selection import GridSearchCV, KFold
 
-from skgmm import GELEstimator, GMMEstimator, HACCovariance, IVRegressor
-from skgmm.datasets import load_mroz, load_pricing
-from skgmm.moments import LinearIV
+from skgmm import IVRegressor
+from skgmm.datasets import load_mroz
+from skgmm.report import SpecificationDisplay
 
-# %%
-# The return to a year of schooling, with the parents' schooling as instruments.
 women = load_mroz().dropna()
-X, y = women.drop(columns="lwage"), women["lwage"]
-roles = {"endogenous": ["educ"], "exogenous": ["exper", "expersq"]}
-iv = IVRegressor(instruments=["motheduc", "fatheduc"], **roles).fit(X, y)
-print(iv.summary(), end="\n\n")
-
-# %%
-# Which instruments hold up on held-out rows? Family income contains the wife's own earnings.
+X = women.drop(columns="lwage")
+y = women["lwage"]
 parents = ["motheduc", "fatheduc"]
+iv = IVRegressor(endogenous="educ", instruments=parents, exogenous=["exper", "expersq"])
+print(iv.fit(X, y).summary())
+
+# %%
+# A year of school raises the wage by about 6%, give or take 6.5 points. The first-stage F is far
+# above 10, so the instruments are strong. The J test finds no conflict between the two.
+#
+# Would other instruments do better? They are arguments, so a grid search can try them.
 sets = [["motheduc"], parents, [*parents, "huseduc"], [*parents, "faminc"]]
-search = GridSearchCV(iv, {"instruments": sets}, cv=KFold(5, shuffle=True, random_state=0))
-results = pd.DataFrame(search.fit(X, y).cv_results_)
-print(results[["param_instruments", "mean_test_score"]].to_string(index=False), end="\n\n")
-
-
-# %%
-# An Euler equation: the discount factor beta * growth ** -alpha must price every asset.
-def euler(theta, data):
-    beta, alpha = theta
-    discount = beta * data["cons"].to_numpy() ** -alpha
-    riskless = data["rf"].to_numpy()
-    excess = data.filter(regex=r"r\d").to_numpy() - riskless[:, None]
-    return np.column_stack([discount * (1 + riskless) - 1, discount[:, None] * excess])
-
-
-gmm = GMMEstimator(euler, theta0={"beta": 1, "alpha": 5}, covariance=HACCovariance())
-grid = {"covariance__kernel": ["bartlett", "parzen"], "covariance__bandwidth": [2, 8, 32]}
-search = GridSearchCV(gmm, grid).fit(load_pricing())
-print(search.best_params_, end="\n\n")
-print(search.best_estimator_.summary(), end="\n\n")
+folds = KFold(5, shuffle=True, random_state=0)
+search = GridSearchCV(iv, {"instruments": sets}, cv=folds).fit(X, y)
+print(search.best_params_)
+SpecificationDisplay.from_estimator(search, X, y)
+plt.show()
 
 # %%
-# The schooling model again, by empirical likelihood.
-print(GELEstimator(LinearIV(instruments=parents, **roles)).fit(X, y).summary())
+# The husband's schooling adds precision, and wins. Family income comes last: it contains the
+# woman's own earnings, so it is no valid instrument, and it pulls the estimate up.

@@ -53,9 +53,10 @@ jacobian : callable, optional
 predict_function : callable, optional
     ``predict_function(theta, X)`` makes ``predict`` available for a function of your own.
 covariance : object, optional
-    How the rows vary together: :class:`~skgmm.RobustCovariance` (the default),
-    :class:`~skgmm.ClusterCovariance`, :class:`~skgmm.HACCovariance`,
-    :class:`~skgmm.HomoskedasticCovariance`, or anything with ``fit`` and ``covariance_``.
+    How the rows vary together: :class:`~skgmm.covariance.RobustCovariance` (the default),
+    :class:`~skgmm.covariance.ClusterCovariance`, :class:`~skgmm.covariance.HACCovariance`,
+    :class:`~skgmm.covariance.HomoskedasticCovariance`, or anything with ``fit`` and
+    ``covariance_``.
 exclude_moments : list of str or int, optional
     Moments to leave out, by name or position.
 bounds : dict, sequence of (low, high) or scipy.optimize.Bounds, optional
@@ -129,6 +130,8 @@ y : array-like, optional
     The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
 level : float, default=0.95
     The confidence level.
+truth : float, optional
+    A value to mark with a line, such as the true one in a simulation.
 ax : matplotlib Axes, optional
     Where to draw; by default, a new figure.
 """

@@ -28,7 +28,7 @@ def run(design, replication, gap=0):
     """Return one replication, on draws that no other design shares."""
     random = np.random.default_rng([zlib.crc32(design.encode()), replication])
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The .* clusters count as only")
+        warnings.filterwarnings("ignore", "The .* clusters count as only|One cluster holds")
         found = DESIGNS[design](random, gap)
     return {name: bool(getattr(test, "pvalue", test) <= 0.05) for name, test in found.items()}
 

@@ -6,8 +6,10 @@ import html
 import textwrap
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from skgmm._storage import stored
 
@@ -20,18 +22,26 @@ _LATEX = str.maketrans(
 )
 
 
-def numbers(values: Iterable[float], digits: int = 4) -> list[str]:
-    """Format a column alike: with ``digits`` decimals, or more where those would hide a value."""
+def numbers(values: Iterable[float], digits: int = 4, precisions: Any = None) -> list[str]:
+    """Format a column alike: with ``digits`` decimals, or more where those would hide a value.
+
+    The least of the ``precisions``, by default the values, keeps ``digits - 1`` significant digits.
+    """
     column = np.array(list(values), dtype=float)
-    sizes = np.abs(column[np.isfinite(column) & (column != 0)])
-    # The smallest value keeps digits - 2 significant digits.
-    needed = digits - 3 - int(np.floor(np.log10(sizes.min(initial=1.0))))
-    decimals = max(digits, needed)
-    if sizes.max(initial=0.0) >= 1e7 or decimals > digits + 4:
+    sizes = np.abs(column if precisions is None else np.asarray(precisions))
+    smallest = sizes[sizes > 0].min(initial=1.0)
+    decimals = max(digits, digits - 2 - int(np.floor(np.log10(smallest))))
+    pattern = f".{decimals}f"
+    if np.abs(column[np.isfinite(column)]).max(initial=0.0) >= 1e7 or decimals > digits + 4:
         pattern = f".{max(digits - 1, 1)}e"
-    else:
-        pattern = f".{decimals}f"
     return ["n/a" if np.isnan(value) else format(value, pattern) for value in column]
+
+
+def estimate_cells(table: pd.DataFrame, columns: list[str], digits: int = 4) -> list[list[str]]:
+    """Format estimates, errors and limits alike, to the precision of the errors."""
+    precisions = table["std_error"].where(table["std_error"] > 0, table["estimate"])
+    texts = numbers(table[columns].to_numpy().ravel(), digits, precisions)
+    return [texts[k : k + len(columns)] for k in range(0, len(texts), len(columns))]
 
 
 def latex_escape(text: str) -> str:

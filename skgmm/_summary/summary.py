@@ -14,7 +14,7 @@ from skgmm._numerics.first_stage import FirstStage
 from skgmm._numerics.results import outcome
 from skgmm._storage import stored
 
-from .render import WIDTH, Block, latex_escape, numbers
+from .render import WIDTH, Block, estimate_cells, latex_escape, numbers
 
 _FIRST_STAGE = {
     "f_statistic": "F",
@@ -128,11 +128,9 @@ def table_block(table: pd.DataFrame, corner: str = "", digits: int = 4) -> Block
 
 
 def _ratio_block(table: pd.DataFrame, header: list[str]) -> Block:
-    levels = table.drop(columns=["statistic", "pvalue"])
+    cells_by_row = estimate_cells(table, table.columns.drop(["statistic", "pvalue"]).tolist())
     rows = []
-    for (name, estimate, error, *limits), (_, row) in zip(
-        table_block(levels).rows, table.iterrows(), strict=True
-    ):
+    for (estimate, error, *limits), (name, row) in zip(cells_by_row, table.iterrows(), strict=True):
         tests = [f"{row['statistic']:.2f}", f"{row['pvalue']:.4f}"]
         cells = [error, *(tests if np.isfinite(row["statistic"]) else ["n/a", "n/a"]), *limits]
         if row["std_error"] == 0:
@@ -153,6 +151,6 @@ def first_stage_block(stages: list[FirstStage]) -> Block:
     if any(len(stage.names) > 1 for stage in stages):
         keys = [key for key in _FIRST_STAGE if key != "effective_f"]
     table = first_stage_table(stages)
-    columns = [numbers(table[key], 4 if "r2" in key else 2) for key in keys]
+    columns = [numbers(table[key], 4 if "r2" in key else 2, [1]) for key in keys]
     rows = [list(row) for row in zip(table.index, *columns, strict=True)]
     return Block(rows, ["First stage", *(_FIRST_STAGE[key] for key in keys)])

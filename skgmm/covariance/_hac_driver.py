@@ -173,7 +173,9 @@ class HACDriver(CovarianceDriver):
             f"bandwidth {bandwidth:.4g}{rule}",
             f"VAR({self.prewhiten}) prewhitening" if self.prewhiten else "",
             f"within {timeline.shape[0]:,} entities" if timeline.shape[0] > 1 else "",
-            f"{timeline.n_gaps:,} empty periods" if timeline.n_gaps else "",
+            f"{timeline.n_gaps:,} empty period{'s' * (timeline.n_gaps > 1)}"
+            if timeline.n_gaps
+            else "",
         ]
         return ", ".join(filter(None, parts))
 

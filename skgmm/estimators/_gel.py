@@ -37,8 +37,9 @@ class GELEstimator(GeneralEstimator):
         ``rho(v)`` that returns a tuple of three arrays: a concave rho and its first two
         derivatives, both -1 at zero, with rho not finite outside its domain.
     covariance : object, optional
-        With a :class:`HACCovariance`, the moments are smoothed by the window that corresponds to
-        its kernel. With a :class:`~skgmm.covariance.ClusterCovariance`, they are summed by cluster.
+        How the rows vary together; by default they are independent. With a
+        :class:`~skgmm.covariance.HACCovariance`, the moments are smoothed by the window of its
+        kernel. With a :class:`~skgmm.covariance.ClusterCovariance`, they are summed by cluster.
         Any other leaves the rows alone and supplies the covariance for errors and tests; unless it
         takes them as independent, there are then no likelihood ratio tests.
     initial_weight : {"auto", "identity"} or array of shape (q, q), default="auto"

@@ -30,6 +30,7 @@ _WEIGHTS = {
     "rademacher": np.array([1.0, -1.0]),
     "webb": np.sqrt([0.5, 1.0, 1.5, 0.5, 1.0, 1.5]) * [1, 1, 1, -1, -1, -1],
 }
+_DOMINANT = 0.4  # of the rows
 _WEBB_UP_TO = 12  # clusters; two values give too few distinct samples then
 # Where the set is looked for, in standard errors from the estimate.
 _STEPS = np.array([0.7, 1.4, 2, 2.7, 3.5, 5, 8, 15, 40, 200, 1e4, 1e6])
@@ -152,6 +153,13 @@ def wild_bootstrap(
     n_excluded = len(equation.basis) - equation.n_exogenous
     if test == "ar" and n_excluded >= len(clusters):
         raise ValueError(f"{len(clusters)} clusters are too few to test {n_excluded} instruments.")
+    share = clusters.sizes.max() / clusters.sizes.sum()
+    if share > _DOMINANT and not jackknife:
+        warnings.warn(
+            f"One cluster holds {share:.0%} of the rows, so this test will reject too often. Pass "
+            "jackknife=True.",
+            stacklevel=2,
+        )
     multipliers, drawn = _multipliers(len(clusters), weights, n_resamples, random_state)
     samples = WildSamples(regression, clusters, j, multipliers, check_flag("jackknife", jackknife))
     statistics = samples.t if test == "t" else samples.anderson_rubin

@@ -11,7 +11,7 @@ import pandas as pd
 from skgmm._data.options import check_integer, positions_of
 from skgmm._engine.record import Record
 from skgmm._engine.wald import parameter_table
-from skgmm._summary.render import Block, numbers
+from skgmm._summary.render import Block, estimate_cells
 from skgmm._summary.summary import Summary
 from skgmm.estimators._unwrap import record_of
 
@@ -96,9 +96,9 @@ def aligned_tables(
 
 def _cells(table: pd.DataFrame, digits: int, stars: bool) -> list[str]:
     """Return a fit's column: each estimate, and below it its standard error."""
-    texts = numbers(table[["estimate", "std_error"]].to_numpy().ravel(), digits)
+    texts = estimate_cells(table, ["estimate", "std_error"], digits)
     cells = []
-    for (_, row), estimate, error in zip(table.iterrows(), texts[::2], texts[1::2], strict=True):
+    for (_, row), (estimate, error) in zip(table.iterrows(), texts, strict=True):
         if np.isnan(row["estimate"]):
             cells += ["", ""]
             continue

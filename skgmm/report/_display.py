@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from typing import Any, Self
 
 GUIDE = {"color": "0.45", "linestyle": "--", "linewidth": 1}
+TRUTH = {"color": "k", "linestyle": "--", "linewidth": 1.2, "label": "Truth"}
 
 
 def literal(name: Any) -> str:
@@ -50,5 +51,6 @@ class Display(ABC):
                 raise ImportError("Plots need matplotlib: pip install matplotlib") from error
             ax = pyplot.subplots(figsize=self._size(), layout="constrained")[1]
         self._draw(ax)
-        self.ax_, self.figure_ = ax, ax.figure
+        self.ax_ = ax
+        self.figure_ = ax.figure
         return self

@@ -20,7 +20,7 @@ from skgmm.estimators._unwrap import record_of
 from skgmm.inference import normalized_moments
 
 from ._compare import aligned_tables
-from ._display import GUIDE, Display, legend, literal
+from ._display import GUIDE, TRUTH, Display, legend, literal
 
 
 @stored
@@ -172,7 +172,7 @@ class CoefficientDisplay(Display):
     tables : dict
         From titles to frames with the columns estimate, lower and upper, all indexed by the same
         parameters.
-    %(level)s
+    %(level, truth)s
 
     Examples
     --------
@@ -188,6 +188,7 @@ class CoefficientDisplay(Display):
 
     tables: dict[str, pd.DataFrame]
     level: float = 0.95
+    truth: float | None = None
 
     @classmethod
     @documented
@@ -197,6 +198,7 @@ class CoefficientDisplay(Display):
         *,
         parameters: Sequence[str] | None = None,
         level: float = 0.95,
+        truth: float | None = None,
         ax: Any = None,
     ) -> Self:
         """Plot one fit or several.
@@ -204,10 +206,10 @@ class CoefficientDisplay(Display):
         Parameters
         ----------
         estimator : fitted estimator, Pipeline or search, or a dict of them by title
-            The fit whose kernel is drawn.
+            The fits to show.
         parameters : list of str, optional
             The parameters, by name or position.
-        %(level, ax)s
+        %(level, truth, ax)s
 
         Returns
         -------
@@ -215,10 +217,11 @@ class CoefficientDisplay(Display):
         """
         fits = estimator if isinstance(estimator, Mapping) else {"": estimator}
         records = {str(title): record_of(fit) for title, fit in fits.items()}
-        return cls(aligned_tables(records, parameters, level), level).plot(ax)
+        return cls(aligned_tables(records, parameters, level), level, truth).plot(ax)
 
     def _draw(self, ax: Any) -> None:
-        names, count = list(next(iter(self.tables.values())).index), len(self.tables)
+        names = list(next(iter(self.tables.values())).index)
+        count = len(self.tables)
         by_fit = len(names) == 1 and count > 1  # then the fits, not the parameter, label the axis
         handles = []
         for k, table in enumerate(self.tables.values()):
@@ -233,13 +236,16 @@ class CoefficientDisplay(Display):
             handles.append(handle)
         labels = list(self.tables) if by_fit else names
         ax.set_yticks(range(len(labels)), map(literal, labels))
-        ax.axvline(0, **GUIDE)
+        line = ax.axvline(0, **GUIDE) if self.truth is None else ax.axvline(self.truth, **TRUTH)
         subject = literal(names[0]) if by_fit else "Estimate"
         ax.set(
             xlabel=f"{subject}, with {100 * self.level:g}% interval", ylim=(len(labels) - 0.5, -0.5)
         )
-        if count > 1 and not by_fit:
-            legend(ax, handles, list(self.tables))
+        entries = dict(zip(handles, self.tables, strict=True)) if count > 1 and not by_fit else {}
+        if self.truth is not None:
+            entries[line] = "Truth"
+        if entries:
+            legend(ax, list(entries), list(entries.values()))
 
 
 @stored
@@ -283,11 +289,13 @@ class MomentDisplay(Display):
         return cls(normalized_moments(estimator)["statistic"]).plot(ax)
 
     def _draw(self, ax: Any) -> None:
-        rows, limit = np.arange(len(self.t_ratios)), special.ndtri(0.975)
+        rows = np.arange(len(self.t_ratios))
+        limit = special.ndtri(0.975)
         ax.barh(
             rows, self.t_ratios.fillna(0), color=np.where(self.t_ratios.abs() > limit, "C3", "C0")
         )
         ax.set_yticks(rows, map(literal, self.t_ratios.index))
         for x in (-limit, limit):
-            ax.axvline(x, **GUIDE)
+            line = ax.axvline(x, **GUIDE)
+        ax.legend([line], ["5% limits"])
         ax.set(xlabel="t-ratio of the normalized moment", ylim=(len(rows) - 0.5, -0.5))

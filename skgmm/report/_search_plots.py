@@ -9,14 +9,16 @@ import numpy as np
 import pandas as pd
 
 from skgmm._data.options import listing
+from skgmm._parameters import documented
 from skgmm._storage import stored
 from skgmm.model_selection import candidate_table
 
-from ._display import Display, literal
+from ._display import TRUTH, Display, literal
 
 
 @stored
 @dataclass(eq=False)
+@documented
 class SpecificationDisplay(Display):
     """One coefficient under every candidate of a search, best score first, with the winner marked.
 
@@ -28,6 +30,7 @@ class SpecificationDisplay(Display):
         From :func:`~skgmm.model_selection.candidate_table`, for one parameter.
     level : float, default=0.95
         The level of its intervals.
+    %(truth)s
 
     Examples
     --------
@@ -44,8 +47,10 @@ class SpecificationDisplay(Display):
 
     table: pd.DataFrame
     level: float = 0.95
+    truth: float | None = None
 
     @classmethod
+    @documented
     def from_estimator(
         cls,
         search: Any,
@@ -54,6 +59,7 @@ class SpecificationDisplay(Display):
         *,
         parameter: str | None = None,
         level: float = 0.95,
+        truth: float | None = None,
         ax: Any = None,
         **fit_params: Any,
     ) -> Self:
@@ -71,8 +77,7 @@ class SpecificationDisplay(Display):
             The coefficient to plot. It is needed unless there is just one endogenous column.
         level : float, default=0.95
             The level of the intervals.
-        ax : matplotlib Axes, optional
-            Where to draw; by default, a new figure.
+        %(truth, ax)s
         **fit_params
             What else the search's ``fit`` was given, such as ``groups``.
 
@@ -81,7 +86,7 @@ class SpecificationDisplay(Display):
         SpecificationDisplay
         """
         table = candidate_table(search, X, y, parameters=parameter, level=level, **fit_params)
-        return cls(table, level).plot(ax)
+        return cls(table, level, truth).plot(ax)
 
     def _size(self) -> tuple[float, float]:
         longest = max(map(len, self.table.index.get_level_values(0)))
@@ -107,6 +112,8 @@ class SpecificationDisplay(Display):
                 ax.errorbar(part["estimate"], rows[chosen], xerr=widths, label=label, **style)
         for low, high in table.loc[winner, ["lower", "upper"]].to_numpy():
             ax.axvspan(low, high, color="C3", alpha=0.08, linewidth=0, label="Winner's interval")
+        if self.truth is not None:
+            ax.axvline(self.truth, **TRUTH)
         ax.set_yticks(rows, map(literal, table.index))
         ax.set(
             xlabel=f"{literal(names[0])}, with {100 * self.level:g}% interval",

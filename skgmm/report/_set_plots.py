@@ -125,6 +125,7 @@ class ProfileDisplay(Display):
             interpolate=True,
             color=line.get_color(),
             alpha=0.15,
+            label="not rejected",
             linewidth=0,
         )
         ax.set(xlabel=literal(self.parameter), ylabel="Test statistic")

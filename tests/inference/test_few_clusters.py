@@ -119,6 +119,9 @@ def test_few_effective_clusters_warn():
     with pytest.warns(UserWarning, match=r"60 clusters count as only 3\.\d .*wild_bootstrap"):
         uneven.fit(data, y)
     uneven.set_params(cov_type="cr2").fit(data, y)
+    with pytest.warns(UserWarning, match="One cluster holds 51%.*jackknife=True"):
+        infer.wild_bootstrap(uneven, data, y, level=None)
+    infer.wild_bootstrap(uneven, data, y, level=None, jackknife=True)
     with pytest.warns(UserWarning, match=r"only 3\.3 even ones for \['treated'\]"):
         IVRegressor(exogenous=["z0", "treated"], covariance=ClusterCovariance("even")).fit(data, y)
 

@@ -130,6 +130,5 @@ def test_orthog_and_anderson_rubin():
     )
     fit = IVRegressor(formula=FORMULA, **ROBUST).fit(CARD)
     assert_allclose(infer.weak_iv_test(fit, CARD).statistic, 55.8326563, rtol=DIGITS)
-    assert_allclose(
-        infer.weak_iv_test(fit, CARD, variance="null").statistic, 53.9551153, rtol=DIGITS
-    )
+    stock_wright = infer.weak_iv_test(fit.set_params(**PLAIN).fit(CARD), CARD, variance="null")
+    assert_allclose(stock_wright.statistic, 54.0368187, rtol=DIGITS)

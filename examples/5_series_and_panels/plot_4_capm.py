@@ -1,6 +1,9 @@
 """
-The CAPM, as a system and as a discount factor
-==============================================
+Does the market explain industries' returns?
+============================================
+
+Under the capital asset pricing model (CAPM), an industry's excess return is a multiple of the
+market's, and its intercept is zero.
 """
 
 from matplotlib import pyplot as plt
@@ -14,7 +17,7 @@ industries = ["rfood", "rdur", "rcon"]
 hac = HACCovariance("bartlett")
 
 # %%
-# A y of several columns is a system. Under the CAPM, every intercept is zero.
+# A y of several columns is a system, so the three intercepts can be tested together.
 system = GMMEstimator(covariance=hac).fit(data[["rmrf"]], data[industries])
 no_alphas = " = ".join(f"{name}:intercept" for name in industries) + " = 0"
 print(system.summary())
@@ -22,12 +25,14 @@ print(system.wald_test(no_alphas))
 CoefficientDisplay.from_estimator(system)
 
 # %%
-# Imposing that leaves three moments to spare, and J tests the same thing.
+# Food's intercept is positive, by about 0.3% a month, but the joint test does not reject at
+# 5%. Imposing the zeros leaves three moments to spare, and J then tests the same thing.
 restricted = GMMEstimator(covariance=hac, constraints=no_alphas)
 print(restricted.fit(data[["rmrf"]], data[industries]).j_test_)
 
 # %%
-# Equivalently, a discount factor that is linear in the market prices every gross return at 1.
+# A weaker claim is that some discount factor, linear in the market, prices each gross return at 1.
+# That does not tie the factor to the safe rate, so it is another test, with one restriction fewer.
 gross = 1 + data[["rmrf", *industries]].add(data["rf"], axis=0) / 100
 
 
@@ -37,3 +42,7 @@ def pricing_errors(theta, gross):
 
 print(GMMEstimator(pricing_errors, {"a": 0, "b": 0}, covariance=hac).fit(gross).summary())
 plt.show()
+
+# %%
+# It is not rejected either, but that says little. Four returns that move so much alike cannot pin
+# the factor down, and the errors of a and b are as large as the estimates.

@@ -1,9 +1,10 @@
-"""
-Diffusions for the short rate: CKLS and CIR
-===========================================
+r"""
+Are high interest rates more volatile?
+======================================
 
-Chan, Karolyi, Longstaff and Sanders (1992) let the rate follow
-dr = (alpha + beta r) dt + sigma r^gamma dW. Cox, Ingersoll and Ross have gamma = 1/2.
+Chan, Karolyi, Longstaff and Sanders (1992) let the short rate follow
+:math:`dr = (\alpha + \beta r)\,dt + \sigma r^\gamma\,dW`. The model of Cox, Ingersoll and Ross
+(CIR) is the case :math:`\gamma = 1/2`.
 """
 
 import numpy as np
@@ -41,3 +42,8 @@ print(delta_method(free, "-alpha / beta").round(4))
 print(lr_test(free, rate, hypothesis="gamma = 0.5"))
 ProfileDisplay.from_estimator(free, rate, parameter="gamma", values=np.linspace(0.3, 2.8, 50))
 plt.show()
+
+# %%
+# Volatility rises faster than the rate itself: gamma is near 1.5, and the square root lies outside
+# the shaded set. The pull towards the long-run mean, beta, is too weak to tell from zero.
+# (The LR test and CIR's own J differ because each uses the weight of its own fit.)

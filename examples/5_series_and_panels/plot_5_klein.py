@@ -1,6 +1,9 @@
 """
-Klein's Model I by three-stage least squares
-============================================
+What does estimating equations together gain?
+=============================================
+
+Klein's Model I explains consumption (C), investment (I) and private wages (W) over 21 years.
+Three-stage least squares (3SLS) uses the correlation between their errors, which 2SLS ignores.
 """
 
 from matplotlib import pyplot as plt
@@ -32,7 +35,12 @@ fits = {
     "3SLS": GMMEstimator(model, covariance=classical, cov_type="fixed_weight").fit(data),
 }
 print(compare(fits, digits=3))
-print(fits["3SLS"].wald_test("C:cprofits = I:cprofits"))
 slopes = [name for name in fits["3SLS"].params_.index if "intercept" not in name]
 CoefficientDisplay.from_estimator(fits, parameters=slopes)
 plt.show()
+
+# %%
+# 3SLS shortens most intervals a little, and moves profits' coefficients within their wide errors.
+# These are the textbook figures, and the notes are a reason not to lean on them. With 21 rows for
+# 24 moments, the instruments are weak and J, which rejects, is far from its chi-squared law. The
+# large intercept of investment only offsets its term in capital, which is near 200.

@@ -1,9 +1,9 @@
 """
-An Euler equation and its pricing errors
+Can risk aversion explain stock returns?
 ========================================
 
-With power utility, the discount factor is beta times consumption growth to the power -alpha. The
-risk aversion that it takes to fit stock returns is the equity premium puzzle.
+With power utility, the discount factor is beta times consumption growth to the power -alpha. It
+must price a safe asset and ten portfolios of stocks. A plausible risk aversion alpha is below 10.
 """
 
 import numpy as np
@@ -32,21 +32,26 @@ fits = {
 print(compare(fits))
 
 # %%
-# Risk aversion is weakly identified, so test a plausible value with Stock and Wright's S.
+# An alpha of 57 to 91 is absurd, and that is the equity premium puzzle: consumption is so smooth
+# that only a huge aversion to its risk can justify what stocks earn. The two estimates differ so
+# much because alpha is barely identified, as their errors show. Stock and Wright's S test holds all
+# the same, so use it on a plausible value.
 print(weak_iv_test(fits["iterated"], data, value={"alpha": 3}))
 
 # %%
-# The identity weight minimises the pricing errors themselves, so it suits this picture. The model
-# predicts too little for small firms (r1) and too much for large ones (r10).
+# Eleven noisy moments cannot reject even that. The identity weight minimises the pricing errors
+# themselves, so it suits this picture. The model predicts too little for small firms (r1)
+# and too much for large ones (r10).
 beta, alpha = fits["onestep"].params_
 discount = beta * data["cons"] ** -alpha
 predicted = -1200 * excess.apply(discount.cov) / discount.mean()
 actual = 1200 * excess.mean()
 
 ax = plt.figure(layout="constrained").gca()
-ax.scatter(predicted, actual)
-ax.axline((7, 7), slope=1, color="0.45", linestyle="--")
+ax.scatter(predicted, actual, label="portfolios, by size of firm")
+ax.axline((7, 7), slope=1, color="0.45", linestyle="--", label="a perfect model")
 for name in ("r1", "r10"):
     ax.annotate(name, (predicted[name], actual[name]), (5, -3), textcoords="offset points")
 ax.set(xlabel="Predicted excess return, % a year", ylabel="Average excess return, % a year")
+ax.legend()
 plt.show()
