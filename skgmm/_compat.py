@@ -184,7 +184,8 @@ def _migrate_covariance(fitted: Any) -> None:
 
 def _estimator_record(estimator: Any) -> Record:
     state = vars(estimator)
-    old, schemas = state.pop("_stored"), state.pop("_schemas")
+    old = state.pop("_stored")
+    schemas = state.pop("_schemas")
     held = old.covariance.estimator if isinstance(old.covariance, _Stored) else old.covariance
     driver = covariance_driver(held)
     if isinstance(held, covariance.HACCovariance):

@@ -42,6 +42,9 @@ class MomentModel(BaseEstimator, ABC):
     ``jacobian(theta, X, y)``
         The derivative of the plain mean of the moments, with a row per moment. It is checked
         once against a numerical one.
+    ``simulates = True``
+        Each row's moments have random draws of their own. Frequency weights are then refused,
+        since they would count one draw many times.
 
     :func:`skgmm.testing.check_moment_model` tests a subclass.
 
@@ -62,6 +65,7 @@ class MomentModel(BaseEstimator, ABC):
 
     predict: ClassVar[Callable[..., Any] | None] = None
     jacobian: ClassVar[Callable[..., Any] | None] = None
+    simulates: ClassVar[bool] = False
 
     @abstractmethod
     def start(self, X: Any, y: Any) -> Any:

@@ -54,11 +54,11 @@ def check_moment_model(
     >>> check_moment_model(LinearIV(endogenous="x", instruments=["z0", "z1", "z2"]), X, y)
     """
     checks = _ModelChecks(model, X, y, entity, options)
+    weighing = [checks.weights_equal_repeated_rows, checks.sampling_weights_count]
     _run(
         model,
         checks.leaves_its_arguments_and_data_alone,
-        checks.weights_equal_repeated_rows,
-        checks.sampling_weights_count,
+        *([] if model.simulates else weighing),
         checks.dropped_rows_equal_absent_rows,
         checks.shortcuts_agree_with_its_moments,
         checks.gel_agrees_with_gmm,
@@ -175,7 +175,8 @@ class _Checks:
         assert repr(pickle.loads(before)[0]) == repr(self.subject), "An argument was changed."
 
     def gel_agrees_with_gmm(self) -> None:
-        gel, gmm = self.fit(method="et"), self.fit()
+        gel = self.fit(method="et")
+        gmm = self.fit()
         assert (np.abs(gel.params_ - gmm.params_) < gmm.std_errors_).all(), "The estimates differ."
         assert_allclose(gel.std_errors_, gmm.std_errors_, rtol=0.25)
 
@@ -237,7 +238,8 @@ class _ModelChecks(_Checks):
     def sampling_weights_count(self) -> None:
         """In one step, both kinds of weights give the same estimate, and only the errors differ."""
         fit = partial(self.fit, weights=self.counts, method="onestep")
-        sampling, frequency = fit(), fit(weight_type="frequency")
+        sampling = fit()
+        frequency = fit(weight_type="frequency")
         assert_allclose((sampling.params_ - frequency.params_) / sampling.std_errors_, 0, atol=1e-3)
 
     def dropped_rows_equal_absent_rows(self) -> None:

@@ -16,7 +16,8 @@ _DAYS = {"week": 7.0, "day": 1.0}
 _EVERY_DAY = "1111111"
 # A unit fits if this share of the spacings is within this fraction of a whole number of units.
 # That lets a week end two days early, or a fiscal year by three months.
-_MOST, _SLACK = 0.8, 0.3
+_MOST = 0.8
+_SLACK = 0.3
 
 
 @stored
@@ -55,7 +56,8 @@ class DateReading:
         pairs = np.unique(entities * len(distinct) + codes)
         owners, codes = np.divmod(pairs, len(distinct))
         follows = owners[1:] == owners[:-1]
-        before, after = codes[:-1][follows], codes[1:][follows]
+        before = codes[:-1][follows]
+        after = codes[1:][follows]
         if not len(before):  # no entity has two dates, so only their common spacing can tell
             if len(distinct) == 1:
                 return cls("day")

@@ -23,7 +23,9 @@ _FUNCTIONS: dict[str, Callable[[float], tuple[float, float]]] = {
 }
 _SPACES = re.compile(r"\s*")
 _NAME_GOES_ON = re.compile(r"[\w.:]")
-MAX_LENGTH, MAX_DEPTH, MAX_STATEMENTS = 200_000, 100, 10_000
+MAX_LENGTH = 200_000
+MAX_DEPTH = 100
+MAX_STATEMENTS = 10_000
 _RELATIONS = {"=": "=", "==": "=", "<=": "<=", "<": "<=", ">=": ">=", ">": ">="}
 
 
@@ -71,7 +73,8 @@ def _chain(first: Expression, rest: list[tuple[str, Expression]]) -> Expression:
         return first
     degrees = [first.degree]
     for symbol, operand in rest:
-        left, right = degrees[-1], operand.degree
+        left = degrees[-1]
+        right = operand.degree
         rule = {"*": left + right, "/": left + 2 * right, "^": 2 * (left + right)}
         degrees.append(min(rule.get(symbol, max(left, right)), 2))
 
@@ -141,7 +144,9 @@ class _Parser:
     def statements(self) -> list[Statement]:
         found = []
         while True:
-            start, sides, relations = self.at, [self.sum()], []
+            start = self.at
+            sides = [self.sum()]
+            relations = []
             spans = [(start, self.at)]
             while relation := self.accept(*_RELATIONS):
                 relations.append(_RELATIONS[relation])

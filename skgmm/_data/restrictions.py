@@ -22,7 +22,8 @@ def read_start(theta0: Any) -> tuple[list[str] | None, Array]:
     names = None
     if isinstance(theta0, pd.Series | Mapping):
         pairs = list(theta0.items())
-        names, theta0 = [str(name) for name, _ in pairs], [value for _, value in pairs]
+        names = [str(name) for name, _ in pairs]
+        theta0 = [value for _, value in pairs]
     values = np.atleast_1d(np.asarray(theta0))
     if (
         values.dtype.kind not in "biuf"
@@ -56,7 +57,8 @@ def read_bounds(bounds: Any, names: list[str]) -> Region:
     if isinstance(bounds, optimize.Bounds):
         sides = [np.repeat(s, len(names)) if s.size == 1 else s for s in (bounds.lb, bounds.ub)]
         bounds = list(zip(*sides, strict=True))
-    lower, upper = np.full(len(names), -np.inf), np.full(len(names), np.inf)
+    lower = np.full(len(names), -np.inf)
+    upper = np.full(len(names), np.inf)
     for j, pair in enumerate(per_parameter(bounds, names, (None, None), "bounds")):
         if np.shape(pair) != (2,):
             raise ValueError(

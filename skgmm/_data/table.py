@@ -244,7 +244,8 @@ class Table:
             if self.named and all(key in self.labels and not _is_flag(key) for key in keys):
                 keys = [_label_name(key) for key in keys]
         elif isinstance(spec, slice):
-            start, stop = spec.start, spec.stop
+            start = spec.start
+            stop = spec.stop
             start = self.position(start) if isinstance(start, str) else start
             stop = self.position(stop) + 1 if isinstance(stop, str) else stop
             keys = self.names[start : stop : spec.step]
@@ -266,7 +267,8 @@ class Table:
     def _locate(self, key: Any, role: str) -> int:
         if not isinstance(key, Integral):
             return self.position(_label_name(key))
-        key, width = int(key), len(self.names)
+        key = int(key)
+        width = len(self.names)
         labelled = self.labels.index(key) if key in self.labels else None
         if not -width <= key < width:
             if labelled is None:

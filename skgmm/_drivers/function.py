@@ -70,7 +70,8 @@ class FunctionProblem(Problem):
         return self._shaped(self._supplied(theta))
 
     def _shaped(self, jacobian: Array) -> Array:
-        q, p = self.q, len(self.names)
+        q = self.q
+        p = len(self.names)
         if jacobian.shape != (q, p) and not (q == 1 and jacobian.shape == (p, 1)):
             raise ValueError(
                 f"jacobian must return the {q} x {p} derivative of the mean of the moments, with a "
@@ -80,13 +81,16 @@ class FunctionProblem(Problem):
 
     def probe(self, theta: Array) -> None:
         super().probe(theta)
-        supplied, self._unverified = self._unverified, None
+        supplied = self._unverified
+        self._unverified = None
         if supplied is not None and self.wide_steps is None:
             self._verify(supplied, theta)
 
     def _verify(self, supplied: UserFunction, start: Array) -> None:
         # Starts are often zeros, at which a wrong term vanishes. So look a little way off.
-        lower, upper, scales = self.differences.lower, self.differences.upper, self.scales(start)
+        lower = self.differences.lower
+        upper = self.differences.upper
+        scales = self.scales(start)
         reach = (
             0.01 * np.minimum(scales, np.maximum(np.abs(start), 1)) * np.linspace(1, 2, len(start))
         )
@@ -208,6 +212,14 @@ class SubclassModelDriver(FunctionDriver):
     def __init__(self, model: Any) -> None:
         super().__init__(model.moments, model.jacobian, model.predict)
         self.model = model
+
+    def bind(self, sample: Sample, theta0: Any, fit: bool) -> Problem:
+        if self.model.simulates and sample.frequency and "sample_weight" in sample.tables:
+            raise ValueError(
+                "Frequency weights would count each row's simulated draws many times over. Repeat "
+                "the rows, so that each has its own."
+            )
+        return super().bind(sample, theta0, fit)
 
     def _columns_read(self, sample: Sample) -> list[str] | None:
         chosen = self.model.columns()

@@ -60,7 +60,7 @@ def median_of(runs: list[Run]) -> Run:
     theta = np.median(thetas, axis=0)
     combined = np.sqrt(np.median(errors**2 + (thetas - theta) ** 2, axis=0))
     distances = np.sum(((thetas - theta) / np.where(combined > 0, combined, 1)) ** 2, axis=1)
-    central = runs[distances.argmin()]
+    central = runs[distances.round(9).argmin()]  # rounding must not decide between two that tie
     result = central.result
     region = central.task.region
     if region.equalities or region.inequalities:  # medians taken one by one may break them

@@ -61,7 +61,8 @@ def held_out_parts(record: Record, X: Any, others: Mapping[str, Any]) -> ScorePa
     total = record.n + problem.n
     stages = problem.stages(theta, record.jacobian)
     if stages is None:
-        relevance, noise = _precision(record, problem, free), 0.0
+        relevance = _precision(record, problem, free)
+        noise = 0.0
     else:
         relevance, noise = _first_stage_parts(problem, stages, free, 1 / total)
     # What a learner misses stays in every column, where it passes for relevance while it biases
@@ -140,7 +141,8 @@ def _precision(record: Record, problem: Problem, free: Array) -> float:
     jacobian = (problem.n * problem.jacobian(record.theta) + record.jacobian) / (problem.n + 1)
     errors = problem.focus() @ free @ pseudo_inverse(combination @ jacobian @ free)
     sizes = np.linalg.norm(errors, axis=1)
-    errors, sizes = errors[sizes > 0], sizes[sizes > 0]
+    errors = errors[sizes > 0]
+    sizes = sizes[sizes > 0]
     if not len(sizes):
         return 0.0
     values = np.linalg.svd(errors / sizes[:, None], compute_uv=False)

@@ -55,7 +55,8 @@ def _relative_change(center: Array, *terms: tuple[Array, float]) -> Array:
         stride = 1
     center = np.ascontiguousarray(center[::stride])
     total = np.sum([weight * (rows[::stride] - center) for rows, weight in terms], axis=0)
-    size, change = _rms(center), _rms(total)
+    size = _rms(center)
+    change = _rms(total)
     # A column of zeros has no size to compare with, so it counts only if nothing else changes.
     return change / np.where(size > 0, size, np.inf if change[size > 0].any() else 1)
 
@@ -84,8 +85,10 @@ class Differences:
 
     def configure(self, lower: Array, upper: Array, steps: Array) -> None:
         """Keep within bounds, and take the steps that are not NaN as the user's wide steps."""
-        self.lower, self.upper = lower, upper
-        self.stated, self.wide = np.isfinite(steps), steps.copy()
+        self.lower = lower
+        self.upper = upper
+        self.stated = np.isfinite(steps)
+        self.wide = steps.copy()
         self._probes_left = 2
 
     def resume(self, wide: Array) -> None:
@@ -205,7 +208,8 @@ class Differences:
 
     def _moved(self, theta: Array, j: int, step: float) -> tuple[float, Array]:
         """Evaluate a step away, on the other side if a bound is in the way."""
-        up, down = self.upper[j] - theta[j], theta[j] - self.lower[j]
+        up = self.upper[j] - theta[j]
+        down = theta[j] - self.lower[j]
         if abs(step) > (up if step > 0 else down):
             step = min(abs(step), up / 2) if up >= down else -min(abs(step), down / 2)
         point = theta.copy()
@@ -225,7 +229,8 @@ class Differences:
         self, theta: Array, j: int, center: Array, precise: bool, reduce: Reducer = _whole
     ) -> tuple[float, Array, Array]:
         """Find the step that balances rounding and truncation; return its rows and their change."""
-        size, side = abs(theta[j]), 1.0
+        size = abs(theta[j])
+        side = 1.0
         floor = max(1e-8 * size, 1e-150)
         scale = guess = max(self.scales[j] if self.scales[j] > 0 else size or 1.0, floor)
         found = (1.0, center, np.zeros(center.shape[1]))
@@ -235,7 +240,8 @@ class Differences:
             step, near = self._moved(theta, j, side * fraction * scale)
             change = _relative_change(center, (near, 1))
             if not (all_finite(change) and all_finite(reduce(near))):
-                scale, side = max(scale / (1e3 if side < 0 else 1), floor), -side
+                scale = max(scale / (1e3 if side < 0 else 1), floor)
+                side = -side
                 continue
             found = (step, near, change)
             measured = max(abs(step) / max(change.max(), 1e-300), floor)
@@ -256,7 +262,9 @@ class Differences:
         The rate is Hall and Sheather's for the density at a quantile.
         """
         size = _rms(center)
-        target, low, high = 1.5 * len(center) ** (-1 / 3), 0.0, np.inf
+        target = 1.5 * len(center) ** (-1 / 3)
+        low = 0.0
+        high = np.inf
         for _ in range(30):
             shift = np.abs(self._across(theta, j, step, lambda rows: rows.mean(axis=0))[1]) / 2
             ratio = (shift / np.where(size > 0, size, np.inf)).max() / target
@@ -271,7 +279,8 @@ class Differences:
 
     def _across(self, theta: Array, j: int, step: float, reduce: Reducer) -> tuple[float, Array]:
         """Return the width of a central difference cut to the bounds, and the change over it."""
-        below, above = theta.copy(), theta.copy()
+        below = theta.copy()
+        above = theta.copy()
         below[j], above[j] = np.clip(
             theta[j] + np.array([-step, step]), self.lower[j], self.upper[j]
         )

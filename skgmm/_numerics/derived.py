@@ -38,7 +38,8 @@ class Derived(Problem):
     ) -> None:
         kept = list(range(parent.q) if keep is None else keep)
         if keep is None:
-            self.combination, basis = np.eye(parent.q), parent.basis
+            self.combination = np.eye(parent.q)
+            basis = parent.basis
         else:
             self.combination, basis = np.linalg.qr(parent.basis[:, kept])
         layout = parent.layout if row_map is None else row_map.layout

@@ -99,7 +99,8 @@ class InstrumentedProblem(Problem):
 def products(instruments: list[Array], residuals: Array, weights: Array | None) -> Array:
     """Return the q x n moments."""
     residuals = residuals if weights is None else residuals * weights
-    result, start = np.empty((sum(map(len, instruments)), residuals.shape[1])), 0
+    result = np.empty((sum(map(len, instruments)), residuals.shape[1]))
+    start = 0
     for z, u in zip(instruments, residuals, strict=True):
         np.multiply(z, u, out=result[start : start + len(z)])
         start += len(z)

@@ -144,7 +144,8 @@ def pseudo_inverse(matrix: Array) -> Array:
     Sorted rows and pivoted columns keep it accurate when the rows differ by many orders of
     magnitude, as moments in their own units do under an identity weight.
     """
-    inverse, norms = np.zeros(matrix.shape[::-1]), column_norms(matrix)
+    inverse = np.zeros(matrix.shape[::-1])
+    norms = column_norms(matrix)
     if matrix.any():
         scaled = matrix / norms
         rows = (-np.abs(scaled).max(axis=1)).argsort(kind="stable")
@@ -170,7 +171,8 @@ def independent(matrix: Array, noise: Array) -> list[int]:
     """Return the columns that are no combination of earlier ones, up to each column's ``noise``."""
     noise = 4 * noise + 1e-12 * np.linalg.norm(matrix, axis=0)
     # In R of a QR decomposition, the diagonal is what each column adds to those before it.
-    kept, triangle = list(range(matrix.shape[1])), matrix
+    kept = list(range(matrix.shape[1]))
+    triangle = matrix
     while kept:
         triangle = r_factor(triangle)
         clear = np.abs(np.diag(triangle)) > noise[kept[: len(triangle)]]

@@ -48,7 +48,10 @@ class Summary:
     def __init__(
         self, title: str, blocks: list[Block], notes: list[str], frame: pd.DataFrame
     ) -> None:
-        self._title, self._blocks, self._notes, self._frame = title, blocks, notes, frame
+        self._title = title
+        self._blocks = blocks
+        self._notes = notes
+        self._frame = frame
 
     def to_text(self) -> str:
         """Return the report as plain text."""
@@ -94,7 +97,8 @@ def summarize(record: Record, level: float) -> Summary:
     if record.df.min() < record.df.max() and record.recipe.method.cov_type == "cr2":
         blocks[1] = blocks[1].beside("df", [f"{df:.1f}" for df in record.df])
     if "lambda" in record.extras and record.tests["j"].df:
-        lam, errors = record.extras["lambda"], record.extras["lambda_errors"]
+        lam = record.extras["lambda"]
+        errors = record.extras["lambda_errors"]
         header = ["Multipliers", "lambda", "std. error", "z", "p-value"]
         blocks.append(_ratio_block(ratio_table(lam, errors, record.moment_names, np.inf), header))
     diagnostics = record.diagnostics

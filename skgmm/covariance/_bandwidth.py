@@ -46,7 +46,8 @@ def choose(
         lags = int((3 if whitened else 4) * (n / 100) ** kernel.pilot_rate)
         alpha = _newey_west(series @ weights, lags, kernel.order)
     else:
-        n, used = int(observed.sum()), np.flatnonzero(weights)
+        n = int(observed.sum())
+        used = np.flatnonzero(weights)
         fit = _ar1 if rule == "andrews" else _arma11
         ar, ma, variance = np.array([fit(series[..., k], observed) for k in used]).T
         # The squared long-run variance of each column, and its spectrum's relative curvature.
@@ -77,7 +78,8 @@ def _ar1(series: Array, observed: Array) -> tuple[float, float, float]:
             "time column, or pass a number as the bandwidth."
         )
     now, before = (part[pairs] for part in (series[:, 1:], series[:, :-1]))
-    now, before = now - now.mean(), before - before.mean()
+    now = now - now.mean()
+    before = before - before.mean()
     slope = before @ now / (before @ before or 1.0)
     return slope, 0.0, max(now @ now - slope * (before @ now), 0.0) / len(now)
 
@@ -85,7 +87,8 @@ def _ar1(series: Array, observed: Array) -> tuple[float, float, float]:
 def _arma11(series: Array, observed: Array) -> tuple[float, float, float]:
     """Fit a zero-mean ARMA(1, 1) by exact maximum likelihood, starting afresh after each gap."""
     follows = (observed & np.pad(observed[:, :-1], ((0, 0), (1, 0))))[observed]
-    values, start = series[observed], _ar1(series, observed)
+    values = series[observed]
+    start = _ar1(series, observed)
     if not start[2]:
         return 0.0, 0.0, 0.0
     previous = np.roll(values, 1) * follows

@@ -152,7 +152,8 @@ class HACDriver(CovarianceDriver):
                     f"bandwidth_weights must be {problem.q} non-negative numbers, not all zero, "
                     f"for the moments {problem.moment_names}; got {self.bandwidth_weights!r}."
                 )
-        n, kernel = problem.layout.timeline.n_observed, kernel_of(self.kernel)
+        n = problem.layout.timeline.n_observed
+        kernel = kernel_of(self.kernel)
         with np.errstate(all="ignore"):
             found = _bandwidth.choose(
                 self.bandwidth, kernel, series, observed, weights, n, bool(self.prewhiten)
@@ -182,7 +183,9 @@ class HACDriver(CovarianceDriver):
     def pairing(self, layout: Layout) -> Pairing | None:
         if self.prewhiten:
             return None
-        timeline, kernel, bandwidth = layout.timeline, kernel_of(self.kernel), self.reach
+        timeline = layout.timeline
+        kernel = kernel_of(self.kernel)
+        bandwidth = self.reach
 
         def multiply(vector: Array) -> Array:
             series = _long_run.convolve(timeline.scatter(vector[:, None]), kernel, bandwidth)
@@ -191,7 +194,8 @@ class HACDriver(CovarianceDriver):
         return self._around_mean(layout, multiply)
 
     def independent_rows(self, layout: Layout) -> RowMap:
-        kernel, timeline = kernel_of(self.kernel), layout.timeline
+        kernel = kernel_of(self.kernel)
+        timeline = layout.timeline
         if kernel.window is None or self.prewhiten:
             cause = "prewhitening" if self.prewhiten else f"the {kernel.name} kernel"
             raise ValueError(
@@ -199,7 +203,8 @@ class HACDriver(CovarianceDriver):
                 "kernel='bartlett', 'parzen' or 'quadratic_spectral', with prewhiten=0."
             )
         window = kernel.window(min(self.reach, 2.0 * timeline.shape[1] + 2))
-        window, width = window / window.sum(), len(window)
+        window = window / window.sum()
+        width = len(window)
         # Only a period whose whole window is observed gives a smoothed row.
         full = np.zeros(timeline.shape, dtype=bool)
         if width <= timeline.shape[1]:

@@ -25,7 +25,8 @@ def weighted_sum(series: Array, mean: Array, kernel: Kernel, bandwidth: float) -
     n_series, n_periods, q = series.shape
     if kernel.name == "bartlett" and n_series == 1 and bandwidth <= n_periods:
         # (b - j)+ is linear in b between whole numbers.
-        width, part = int(bandwidth), bandwidth % 1
+        width = int(bandwidth)
+        part = bandwidth % 1
         total = (1 - part) * _moving_gram(series[0], mean, width) if width else np.zeros((q, q))
         if part:
             total += part * _moving_gram(series[0], mean, width + 1)
@@ -116,7 +117,9 @@ def _moving_gram(rows: Array, mean: Array, width: int) -> Array:
     """Return the Gram matrix of all moving sums of ``width`` rows: Bartlett's sum times width."""
     n, q = rows.shape
     step = min(max(_BLOCK // q, 256), n + width)
-    sums, total, carried = np.empty_like(rows, shape=(step, q)), np.zeros((q, q)), np.zeros(q)
+    sums = np.empty_like(rows, shape=(step, q))
+    total = np.zeros((q, q))
+    carried = np.zeros(q)
     for start in range(0, n + width - 1, step):
         stop = min(start + step, n + width - 1)
         block = sums[: stop - start]
@@ -125,7 +128,8 @@ def _moving_gram(rows: Array, mean: Array, width: int) -> Array:
             np.subtract(rows[start:stop], rows[start - width : stop - width], out=block)
         else:
             block[:] = 0
-            entering, leaving = rows[start:stop], rows[max(start - width, 0) : max(stop - width, 0)]
+            entering = rows[start:stop]
+            leaving = rows[max(start - width, 0) : max(stop - width, 0)]
             block[: len(entering)] += entering - mean
             block[len(block) - len(leaving) :] -= leaving - mean
         block[0] += carried

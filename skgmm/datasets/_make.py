@@ -76,7 +76,8 @@ def make_linear_iv(
         size=(n_instruments + 2, n_samples + _BURN_IN)
     )
     series = _arma(shocks, [autocorrelation]) * np.sqrt(1 - autocorrelation**2)
-    z, (u, v) = series[:-2], series[-2:]
+    z = series[:-2]
+    u, v = series[-2:]
     x = (
         np.broadcast_to(strength, n_instruments) @ z
         + endogeneity * u

@@ -16,10 +16,10 @@ from joblib import Parallel, delayed
 from sklearn.exceptions import ConvergenceWarning
 
 from skgmm._data.options import check_choice, check_integer, check_level
-from skgmm._data.progress import progress_bar
 from skgmm._engine.method import Method
 from skgmm._engine.task import Task
 from skgmm._numerics.linalg import Array
+from skgmm._numerics.progress import progress_bar
 from skgmm._parameters import documented
 from skgmm._storage import stored
 

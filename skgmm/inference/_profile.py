@@ -11,10 +11,10 @@ import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from skgmm._data.options import check_choice, check_integer, check_level, positions_of
-from skgmm._data.progress import progress_bar
 from skgmm._engine.record import Record
 from skgmm._engine.task import Task
 from skgmm._numerics.linalg import Array
+from skgmm._numerics.progress import progress_bar
 from skgmm._numerics.results import critical
 from skgmm._numerics.solvers.criteria import Criterion
 from skgmm._numerics.solvers.minimize import Solution

@@ -30,7 +30,8 @@ class Resampler:
     @cached_property
     def _units(self) -> tuple[Array, Array]:
         """The rows sorted by unit, and where each unit starts among them."""
-        layout, timeline = self.layout, self.layout.timeline
+        layout = self.layout
+        timeline = self.layout.timeline
         cells = np.arange(layout.n_rows) if timeline.cells is None else timeline.cells
         if layout.clusters:
             codes = layout.clusters[0].codes
@@ -54,7 +55,8 @@ class Resampler:
             index = np.flatnonzero(counts)
             return index, old.take(index, counts[index])
         order, starts = self._units
-        n_units, length = len(starts) - 1, self.block_length
+        n_units = len(starts) - 1
+        length = self.block_length
         # Blocks wrap around, so that every period is as likely and the plain mean recentres.
         firsts = random.integers(n_units, size=-(-n_units // length))
         units = ((firsts[:, None] + np.arange(length)) % n_units).ravel()[:n_units]

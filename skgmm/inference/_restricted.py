@@ -19,7 +19,8 @@ class Restricted:
     """A criterion, its unrestricted minimum, and its minima under equalities."""
 
     def __init__(self, task: Task, criterion: Criterion) -> None:
-        self.task, self.criterion = task, criterion
+        self.task = task
+        self.criterion = criterion
         self.best = minimize(criterion, task.starts, task.region, task.settings)
 
     @np.errstate(all="ignore")
@@ -30,7 +31,9 @@ class Restricted:
         moved into place in smaller steps.
         """
         theta = self.best.theta if origin is None else origin
-        gaps, reached, stride = evaluate(equalities, theta)[0], 0.0, 1.0
+        gaps = evaluate(equalities, theta)[0]
+        reached = 0.0
+        stride = 1.0
         while stride > 1e-3:
             share = min(reached + stride, 1.0)
             moved = [
@@ -48,7 +51,8 @@ class Restricted:
                 continue
             if share == 1:
                 return solution
-            theta, reached = solution.theta, share
+            theta = solution.theta
+            reached = share
         return Solution(theta, np.inf)
 
     def excess(self, solution: Solution) -> float:
@@ -79,7 +83,8 @@ def score_statistic(task: Task, theta: Array, equalities: list[Constraint]) -> f
     """
     # A Gauss-Newton step gains the squared projection of the residual on its directions.
     whitener = np.sqrt(task.problem.n) * task.whitener(theta)
-    residual, slope = whitener @ task.problem.mean(theta), whitener @ task.problem.jacobian(theta)
+    residual = whitener @ task.problem.mean(theta)
+    slope = whitener @ task.problem.jacobian(theta)
     free, tied = (
         np.sum((residual @ np.linalg.qr(slope @ region.basis(theta))[0]) ** 2)
         for region in (task.region, task.region.also(equalities))

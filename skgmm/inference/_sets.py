@@ -77,7 +77,8 @@ class ConfidenceRegion:
 
     def __contains__(self, point: tuple[float, float]) -> bool:
         corners = self.boundary.to_numpy() - np.asarray(point, dtype=float)
-        (x, y), (next_x, next_y) = corners.T, np.roll(corners, -1, axis=0).T
+        x, y = corners.T
+        next_x, next_y = np.roll(corners, -1, axis=0).T
         # Count the edges that cross the half-line to the right of the point.
         crossing = ((y > 0) != (next_y > 0)) & ((x * next_y - next_x * y > 0) == (next_y > y))
         return bool(crossing.sum() % 2)

@@ -37,6 +37,10 @@ _ROLES = ("Outcome", "Endogenous", "Instruments", "Moments", "Std. errors", "Con
 class AuxiliaryRegression(FittedEstimator):
     """The results of a regression that :func:`first_stages` ran."""
 
+    @property
+    def fixed_effects_(self) -> Any:
+        raise AttributeError("The effects of a first stage are swept out, and not kept.")
+
     def __repr__(self) -> str:
         return self.summary().to_text()
 

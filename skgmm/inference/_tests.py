@@ -84,7 +84,8 @@ def lr_test(
     record, task = restore(estimator, X, y, fit_params)
     require_criterion(record)
     restricted, solution, equalities = _under_null(record, task, hypothesis)
-    name, df = "LR test", len(equalities)
+    name = "LR test"
+    df = len(equalities)
     return failed(name, df, restricted.best, solution) or chi2_test(
         name, restricted.excess(solution), df, record.df_resid
     )

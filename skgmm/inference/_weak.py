@@ -11,10 +11,10 @@ import pandas as pd
 from scipy import special
 
 from skgmm._data.options import as_list, check_choice, check_level, positions_of
-from skgmm._data.progress import progress_bar
 from skgmm._engine.record import Record
 from skgmm._engine.task import Task
 from skgmm._numerics.linalg import Array
+from skgmm._numerics.progress import progress_bar
 from skgmm._numerics.results import HypothesisTest, chi2_test, critical
 from skgmm._parameters import documented
 
@@ -85,7 +85,8 @@ class _Linear:
 
         def directions(angles: Array) -> Array:
             b = np.zeros((len(angles), len(form.positions) + 1))
-            b[:, 0], b[:, k] = np.cos(angles), -np.sin(angles)
+            b[:, 0] = np.cos(angles)
+            b[:, k] = -np.sin(angles)
             return b
 
         def turning(angles: Array) -> Array:

@@ -11,20 +11,20 @@ from typing import Any
 import numpy as np
 
 from skgmm._data.options import check_choice, check_flag, check_integer, check_level, positions_of
-from skgmm._data.progress import progress_bar
 from skgmm._engine.leverage import independent_units
 from skgmm._engine.record import Record
 from skgmm._numerics.equation import Equation
 from skgmm._numerics.layout import Grouping
 from skgmm._numerics.limits import check_allocation
 from skgmm._numerics.linalg import Array
+from skgmm._numerics.progress import progress_bar
 from skgmm._parameters import documented
 from skgmm._storage import stored
 
 from ._resample import generator_seed
 from ._restore import restore
 from ._sets import ConfidenceSet, accepted
-from ._wild_draws import WildSamples
+from ._wild_draws import Multipliers, WildSamples
 
 _WEIGHTS = {
     "rademacher": np.array([1.0, -1.0]),
@@ -196,22 +196,24 @@ def _tested(record: Record, equation: Equation, parameter: Any, test: str) -> in
 
 def _multipliers(
     n_clusters: int, kind: str, n_resamples: int, random_state: Any
-) -> tuple[Array, str]:
-    """Return a row of weights for each sample, after a row of ones, and a description."""
+) -> tuple[Multipliers, str]:
+    """Return the weights of the samples other than the data, and a description."""
     if check_choice("weights", kind, ["auto", *_WEIGHTS]) == "auto":
         kind = "webb" if n_clusters <= _WEBB_UP_TO else "rademacher"
     values = _WEIGHTS[kind]
     check_integer("n_resamples", n_resamples, 2)
-    check_allocation(n_resamples * n_clusters, "The weights of the samples", "Lower n_resamples.")
+    check_allocation(
+        n_resamples * n_clusters / 4, "The weights of the samples", "Lower n_resamples."
+    )
     if n_clusters * np.log(len(values)) <= np.log(n_resamples):
-        draws = np.array(list(product(values, repeat=n_clusters)))
-        draws = draws[(draws != 1).any(axis=1)]
+        draws = np.array(list(product(range(len(values)), repeat=n_clusters)), dtype=np.uint8)
+        draws = draws[(values[draws] != 1).any(axis=1)]
         count = f"all {len(draws) + 1:,}"
     else:
         random = np.random.default_rng(generator_seed(random_state))
-        draws = random.choice(values, (n_resamples, n_clusters))
+        draws = random.integers(len(values), size=(n_resamples, n_clusters), dtype=np.uint8)
         count = f"{n_resamples:,}"
-    return np.vstack([np.ones(n_clusters), draws]), f"{count} samples with {kind.title()}'s weights"
+    return Multipliers(values, draws), f"{count} samples with {kind.title()}'s weights"
 
 
 def _pvalue(statistics: Array, skewed: bool) -> float:

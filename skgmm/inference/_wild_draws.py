@@ -7,6 +7,7 @@ a random v_g, so every sum over its rows is a fixed sum times v_g.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,13 @@ from skgmm._numerics.problem import Regression
 _BATCH = 2**21  # numbers in the largest array of a batch of samples
 
 
+class Multipliers(NamedTuple):
+    """The weights are ``values[draws]``, by sample and cluster. A draw takes one byte."""
+
+    values: Array
+    draws: Array
+
+
 class WildSamples:
     """Samples that obey a null on one coefficient (Davidson and MacKinnon's WRE, 2010).
 
@@ -27,8 +35,6 @@ class WildSamples:
     ----------
     position : int
         That of the tested coefficient among the parameters.
-    multipliers : ndarray of shape (samples, clusters)
-        The first row must be all ones, which gives the data back.
     jackknife : bool
         Draw from the residuals of each cluster under controls that were fitted without it.
     """
@@ -38,7 +44,7 @@ class WildSamples:
         regression: Regression,
         clusters: Grouping,
         position: int,
-        multipliers: Array,
+        multipliers: Multipliers,
         jackknife: bool,
     ) -> None:
         equation = regression.equation
@@ -75,10 +81,11 @@ class WildSamples:
 
     def _batches(self, residual: Array, width: int) -> Iterator[tuple[Array, Array]]:
         """Yield weights with each cluster's Z'u that they multiply: first for the data alone."""
-        yield self.multipliers[:1], self.zd @ residual
+        values, draws = self.multipliers
+        yield np.ones((1, len(self.zd))), self.zd @ residual
         step = max(_BATCH // width, 1)
-        for start in range(1, len(self.multipliers), step):
-            yield self.multipliers[start : start + step], self.drawn @ residual
+        for start in range(0, len(draws), step):
+            yield values[draws[start : start + step]], self.drawn @ residual
 
     def _under_null(self, value: float) -> Array:
         """Return the residual under the null, as coefficients on y and the free regressors.
@@ -98,7 +105,7 @@ class WildSamples:
         return residual
 
     def t(self, value: float) -> Array:
-        """Return the t statistic of 2SLS in each sample, without a small-sample factor."""
+        """Return the t statistic of 2SLS, with no small-sample factor: the data's first."""
         residual = self._under_null(value)
         # Given the residual u, the efficient first stage is Z'x less its regression on Z'u.
         leftover = self.unexplained @ residual

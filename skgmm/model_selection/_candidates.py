@@ -13,9 +13,9 @@ from sklearn.exceptions import FitFailedWarning, NotFittedError
 from sklearn.model_selection import GridSearchCV
 
 from skgmm._data.options import check_level, positions_of
-from skgmm._data.progress import progress_bar
 from skgmm._engine.record import Record
 from skgmm._engine.wald import parameter_table
+from skgmm._numerics.progress import progress_bar
 from skgmm.estimators._unwrap import record_of
 
 from ._parts import PARTS, PartsScorer

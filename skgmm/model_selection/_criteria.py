@@ -47,7 +47,8 @@ def selection_criteria(estimator: Any) -> pd.Series:
     -5.62
     """
     record = record_of(estimator)
-    test, n = record.tests["j"], record.n
+    test = record.tests["j"]
+    n = record.n
     if np.isnan(test.statistic) or not np.isfinite(record.cov.matrix).all():
         raise ValueError(f"The criteria need the J test and standard errors. {test.reason}")
     # Under equalities, the volume is that of a set of parameters that determines the rest.

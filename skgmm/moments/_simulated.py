@@ -57,6 +57,8 @@ class SimulatedMoments(MomentModel):
     {'mu': 1.0, 'sigma': 0.5}
     """
 
+    simulates = True
+
     def __init__(
         self,
         simulator: Any = None,

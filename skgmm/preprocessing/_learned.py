@@ -180,7 +180,8 @@ class LearnedInstruments(ColumnAppender):
             for rows in [np.arange(len(table)), *(train for train, _ in folds)]
             for column in x.T
         )
-        k, learned = x.shape[1], np.empty(x.shape)
+        k = x.shape[1]
+        learned = np.empty(x.shape)
         for f, (_, test) in enumerate(folds, start=1):
             learned[test] = np.column_stack(
                 [s.predict(z[test], w[test]) for s in fitted[f * k : (f + 1) * k]]

@@ -148,7 +148,8 @@ class BandwidthDisplay(Display):
         -------
         BandwidthDisplay
         """
-        (final, steps), fitted = unwrap(estimator), _fitted_hac(estimator).bandwidth_
+        final, steps = unwrap(estimator)
+        fitted = _fitted_hac(estimator).bandwidth_
         for step in steps:
             X = clone(step).fit_transform(X, y)
         grid = (

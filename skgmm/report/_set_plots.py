@@ -91,14 +91,16 @@ class ProfileDisplay(Display):
         record, task = restore(estimator, X, y, fit_params)
         if test in ("ar", "k", "s"):
             robust, j = one_parameter(record, task, parameter, test)
-            name, limit = robust.name, critical(level, robust.df)
+            name = robust.name
+            limit = critical(level, robust.df)
 
             def statistic(value: Array) -> float:
                 return robust.at(value).statistic
         else:
             require_criterion(record)
             profile = Profile(record, task, [parameter], test)
-            name, limit = test.upper(), critical(level, 1, record.df_resid)
+            name = test.upper()
+            limit = critical(level, 1, record.df_resid)
             (j,) = profile.positions
 
             def statistic(value: Array) -> float:

@@ -126,3 +126,12 @@ def test_dummies_beside_numbers_in_a_formula_are_those_of_formulaic():
     matrix = formulaic.model_matrix(right, X).rename(columns={"Intercept": "intercept"})
     assert sorted(matrix) == sorted(fit.params_.index)
     assert_allclose(fit.params_[list(matrix)], np.linalg.lstsq(matrix, Y)[0], atol=1e-10)
+
+
+def test_a_design_of_nothing_but_dummies():
+    table = np.tile(np.column_stack([Y > 0, X["x"] > 0, JUDGES[:, 1:] > 0]), (4, 1))
+    fits = [
+        IVRegressor(endogenous=0).fit(own[:, 1:2], own[:, 0], Z=own[:, 2:])
+        for own in (table, table.astype(float))
+    ]
+    assert_same(*fits, 1e-9)

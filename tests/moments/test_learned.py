@@ -19,6 +19,7 @@ from skgmm import ClusterCovariance, GMMEstimator, HACCovariance, IVRegressor, d
 from skgmm import inference as infer
 from skgmm.moments import CrossFit, SimulatedMoments
 from skgmm.preprocessing import LearnedInstruments
+from skgmm.testing import check_moment_model
 from tests.helpers import assert_same, linear
 from tests.simulations import choice, choice_statistics
 
@@ -208,3 +209,19 @@ def test_simulated_choices_are_the_same_in_parallel():
 def test_simulation_refusals(options, message):
     with pytest.raises(ValueError, match=message):
         GMMEstimator(SimulatedMoments(shifted, np.array, {"a": 0}).set_params(**options)).fit(Y)
+
+
+def wages(theta, X, random):
+    return theta[0] + theta[1] * X["z"] + random.normal(size=len(X))
+
+
+def products(X, y):
+    return np.column_stack([y, y * X["z"], y * X["z2"]])
+
+
+def test_simulated_moments_pass_the_checks_and_refuse_frequency_weights():
+    model = SimulatedMoments(wages, products, {"a": 0, "b": 0}, n_simulations=2)
+    y = wages([1, 2], X, np.random.default_rng(0))
+    check_moment_model(model, X, y)
+    with pytest.raises(ValueError, match="Repeat the rows"):
+        GMMEstimator(model, weight_type="frequency").fit(X, y, sample_weight=1 + X["h"])

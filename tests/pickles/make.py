@@ -8,12 +8,20 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.covariance import LedoitWolf
 
 from skgmm import GELEstimator, GMMEstimator, HACCovariance, IVRegressor, datasets
 from skgmm._storage import FORMAT_VERSION
 from skgmm.covariance import ClusterCovariance, HomoskedasticCovariance
-from skgmm.moments import DynamicPanel, LinearIV, LinearSystem, NonlinearIV
+from skgmm.moments import (
+    CrossFit,
+    DynamicPanel,
+    LinearIV,
+    LinearSystem,
+    NonlinearIV,
+    SimulatedMoments,
+)
 from skgmm.preprocessing import Lags, LearnedInstruments
 from tests.helpers import MROZ
 from tests.peers import empluk
@@ -32,6 +40,25 @@ def wage(theta, X):
     return theta[0] + theta[1] * X["educ"]
 
 
+def simulate(theta, X, random):
+    return theta[0] + theta[1] * random.normal(size=len(X))
+
+
+def powers(X, y):
+    return np.column_stack([y, y**2])
+
+
+class Mean(RegressorMixin, BaseEstimator):
+    """A learner whose pickle does not depend on the version of scikit-learn."""
+
+    def fit(self, X, y):
+        self.mean_ = np.mean(y)
+        return self
+
+    def predict(self, X):
+        return np.full(len(X), self.mean_)
+
+
 def data_for(name):
     if name == "panel":
         return empluk(), None
@@ -45,7 +72,7 @@ def answers(name, fit):
     return {
         "table": fit.summary().to_frame().to_numpy().tolist(),
         "j": fit.j_test_.statistic,
-        "predict": fit.predict(X)[:9].tolist(),
+        "predict": fit.predict(X)[:9].tolist() if hasattr(fit, "predict") else [],
         "score": fit.score(X, y),
         "omega": fit.covariance_estimator_.covariance_.tolist(),
     }
@@ -71,6 +98,16 @@ if __name__ == "__main__":
         "exponential": GMMEstimator(NonlinearIV(**MROZ)),
         "system": GMMEstimator(LinearSystem({"lwage": MROZ, "hours": {"exogenous": "age"}})),
         "panel": GMMEstimator(DynamicPanel("firm", "year", outcome="emp", time_effects=True)),
+        "jive": IVRegressor(formula="lwage ~ exper + [educ ~ C(unem)]", method="jive"),
+        "cr2": IVRegressor(
+            **MROZ,
+            absorb="city:unem",
+            covariance=ClusterCovariance("age"),
+            cov_type="cr2",
+        ),
+        "partial_out": IVRegressor(**MROZ, partial_out=CrossFit(make.Mean(), n_repeats=2)),
+        "offset": GMMEstimator(NonlinearIV(formula="exper + [educ ~ motheduc]", offset="city")),
+        "simulated": GMMEstimator(SimulatedMoments(make.simulate, make.powers, {"a": 1, "b": 1})),
         "hac": HACCovariance(prewhiten=1),
         "lags": Lags(lags=2),
         "learned": LearnedInstruments(),

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 
 from skgmm import IVRegressor
+from skgmm import inference as infer
 from skgmm._storage import FORMAT_VERSION
 from skgmm.inference import lr_test
 from skgmm.preprocessing import Lags
@@ -30,10 +31,8 @@ def test_the_current_format_is_stored():
     "path", sorted(HERE.glob("format*/*.pickle")), ids=lambda p: f"{p.parent.name}-{p.stem}"
 )
 def test_a_stored_estimator(path):
-    fit, expected = (
-        pickle.loads(path.read_bytes()),
-        json.loads((path.parent / "expected.json").read_text()),
-    )
+    fit = pickle.loads(path.read_bytes())
+    expected = json.loads((path.parent / "expected.json").read_text())
     found = answers(path.stem, fit)
     if "score" in found:  # whose formula may improve, so it must be that of a fresh fit
         fresh = clone(fit).fit(*data_for(path.stem)).score(*data_for(path.stem))
@@ -48,13 +47,32 @@ def test_a_stored_estimator(path):
         assert lr_test(fit, *data_for(path.stem), hypothesis=f"{name} = {value}").pvalue > 0.5
 
 
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+@pytest.mark.parametrize("name", ["2sls", "formula", "absorb"])
+def test_the_first_format_serves_the_later_inference(name):
+    stored = pickle.loads((HERE / "format1" / f"{name}.pickle").read_bytes())
+    X, y = data_for(name)
+
+    def figures(fit):
+        wild = {"test": "ar", "level": None, "n_resamples": 99, "random_state": 0}
+        return [
+            infer.first_stages(fit, X, y)["educ"].std_errors_["motheduc"],
+            infer.instrument_strength(fit, X, y).underidentification.statistic,
+            infer.wild_bootstrap(fit, X, y, **wild).statistic,
+            infer.residuals(fit, X, y).iloc[0],
+            infer.sensitivity(fit).loc["educ", "fatheduc"],
+        ]
+
+    assert_allclose(figures(stored), figures(clone(stored).fit(X, y)), rtol=1e-7)
+
+
 def names_in(data):
     """The strings of a pickle, among which are the modules of its classes."""
     return {argument for _, argument, _ in pickletools.genops(data) if isinstance(argument, str)}
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-@pytest.mark.parametrize("path", sorted(HERE.glob("format1/*.pickle")), ids=lambda p: p.stem)
+@pytest.mark.parametrize("path", sorted(HERE.glob("format*/*.pickle")), ids=str)
 def test_today_a_pickle_names_no_module_of_the_package(path):
     migrated = pickle.loads(path.read_bytes())
     X, y = data_for(path.stem)

@@ -80,7 +80,8 @@ def unidentified(problem: Problem, region: Region, theta: Array) -> list[str]:
     jacobian = problem.jacobian(theta)
     if not np.isfinite(jacobian).all():
         return []
-    balanced, basis = balanced_whitener(problem, theta) @ jacobian, region.basis(theta)
+    balanced = balanced_whitener(problem, theta) @ jacobian
+    basis = region.basis(theta)
     null = null_directions(balanced @ basis, 1e-13 if problem.exact else 1e-8)
     if not null.size:
         return []
@@ -93,11 +94,13 @@ def folded(criterion: Criterion, region: Region, theta: Array, tol: float) -> li
     Where the moments fold over, as an MA(1)'s do at a unit whitener, a minimum can have a singular
     Jacobian. The Gauss-Newton step along the fold then means nothing.
     """
-    problem, basis = criterion.problem, region.basis(theta)
+    problem = criterion.problem
+    basis = region.basis(theta)
     balanced = balanced_whitener(problem, theta) @ problem.jacobian(theta)
     if not (np.isfinite(balanced).all() and (balanced @ basis).any(axis=0).all()):
         return []
-    null, norms = basis @ null_directions(balanced @ basis, 1e-5), column_norms(balanced)
+    null = basis @ null_directions(balanced @ basis, 1e-5)
+    norms = column_norms(balanced)
     across = [linear_constraint("fold", row, row @ theta, True) for row in null.T * norms**2]
     if not across or check(criterion, region.also(across), theta).distance > tol:
         return []

@@ -69,7 +69,8 @@ class FixedWeight(Criterion):
 
     def __init__(self, problem: Problem, whitener: Array, efficient: bool) -> None:
         super().__init__(problem)
-        self.whitener, self.efficient = whitener, efficient
+        self.whitener = whitener
+        self.efficient = efficient
 
     def value(self, theta: Array) -> float:
         return _squared_length(self.residual(theta))

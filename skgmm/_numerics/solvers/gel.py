@@ -18,13 +18,15 @@ class Likelihood(Criterion):
 
     def __init__(self, problem: Problem, family: Family, factor: float = 1.0) -> None:
         super().__init__(problem)
-        self.family, self.factor = family, factor
+        self.family = family
+        self.factor = factor
         self._inner: LastResult[LambdaSolution] = LastResult()
         self._guess: Array | None = None
 
     def inner(self, theta: Array) -> LambdaSolution:
         def solve() -> LambdaSolution:
-            layout, rows = self.problem.layout, self.problem.moments(theta)
+            layout = self.problem.layout
+            rows = self.problem.moments(theta)
             found = multipliers(rows, layout.shares, layout.n, self.family, self._guess)
             if found.converged:
                 self._guess = found.lambda_
@@ -44,9 +46,13 @@ class Likelihood(Criterion):
         return super().obstacle(theta)
 
     def local(self, theta: Array, precise: bool = True) -> Local:
-        problem, inner = self.problem, self.inner(theta)
-        rows, lam, shares = problem.moments(theta), inner.lambda_, problem.layout.shares
-        v, size = rows @ lam, np.sqrt(self.factor * problem.n)
+        problem = self.problem
+        inner = self.inner(theta)
+        rows = problem.moments(theta)
+        lam = inner.lambda_
+        shares = problem.layout.shares
+        v = rows @ lam
+        size = np.sqrt(self.factor * problem.n)
         with np.errstate(all="ignore"):
             _, slopes, curvatures = self.family.rho(v)
         if self.family.outer is None:

@@ -96,7 +96,8 @@ def iterate(
 ) -> Solution:
     """Update the weight until the estimate stops moving."""
     settings = replace(settings, hint=None)
-    rivals, history = solution.rivals, [solution.theta]
+    rivals = solution.rivals
+    history = [solution.theta]
     failure = (
         f"the weight matrix was still changing after max_iter={settings.max_iter} updates. "
         "Raise max_iter, or use method='twostep' or 'cue'"

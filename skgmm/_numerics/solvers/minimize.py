@@ -10,6 +10,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from skgmm._numerics.linalg import Array, pseudo_inverse
+from skgmm._numerics.progress import progress_bar
 
 from .check import Point, check, folded, unidentified
 from .criteria import Criterion, FixedWeight
@@ -18,7 +19,8 @@ from .search import Optimizer, Search
 
 # The longest remaining step, in standard errors, that counts as converged. Steps in the
 # moments put a floor under it, since their minimum is a plateau.
-SMOOTH_ENOUGH, ROUGH_ENOUGH = 1e-4, 0.75
+SMOOTH_ENOUGH = 1e-4
+ROUGH_ENOUGH = 0.75
 
 
 class BadStartError(ValueError):
@@ -89,9 +91,10 @@ def minimize(
     elif len(starts := _with_hint(criterion, starts, region, settings.hint)) == 1:
         solution = _from_one_start(criterion, starts[0], region, settings, stage)
     else:
-        outcomes = Parallel(settings.n_jobs)(
+        attempts = Parallel(settings.n_jobs, return_as="generator")(
             delayed(_attempt)(criterion, start, region, settings, stage) for start in starts
         )
+        outcomes = list(progress_bar(f"starts of the {stage or 'search'}", attempts, len(starts)))
         rivals = [outcome for outcome in outcomes if isinstance(outcome, Solution)]
         if not rivals:
             raise outcomes[0]
@@ -150,7 +153,8 @@ def _from_one_start(
     fold: list[str] = []
     if lost or here.distance > enough:
         fold = folded(criterion, region, here.theta, enough)
-    failure, n_iter = _verdict(here, lost or fold, search, settings), max(search.n_iter, 1)
+    failure = _verdict(here, lost or fold, search, settings)
+    n_iter = max(search.n_iter, 1)
     return Solution(
         here.theta,
         here.value,
@@ -176,7 +180,8 @@ def _closed_form(criterion: FixedWeight, region: Region) -> Solution:
         local = criterion.local(theta)
         if (found := region.step(theta, local.slope, local.residual)) is None:
             raise EmptyRegionError("The bounds and constraints contradict each other. Relax one.")
-        theta, active = region.clip(theta + found[0]), active or found[1]
+        theta = region.clip(theta + found[0])
+        active = active or found[1]
     return Solution(theta, criterion.value(theta), active=active)
 
 
@@ -191,8 +196,11 @@ def _enough(criterion: Criterion, settings: Settings, here: Point) -> float:
 
 def _descend(search: Search, here: Point, settings: Settings) -> Point:
     """Restart the optimiser with fresh scales for as long as that helps."""
-    criterion, region, optimizer = search.criterion, search.region, settings.optimizer
-    problem, automatic = criterion.problem, optimizer == "auto"
+    criterion = search.criterion
+    region = search.region
+    optimizer = settings.optimizer
+    problem = criterion.problem
+    automatic = optimizer == "auto"
 
     def run(start: Point) -> Array:
         if callable(optimizer):
@@ -251,7 +259,8 @@ def _polish(search: Search, here: Point) -> Point:
     They need no comparison of values, so they go on where rounding has stopped a line search, and
     they cut across the narrow curved valleys that moments in very different units make.
     """
-    criterion, region = search.criterion, search.region
+    criterion = search.criterion
+    region = search.region
     best = here
     for count in range(min(8, search.budget)):
         theta = region.clip(here.theta + here.step)
@@ -260,7 +269,8 @@ def _polish(search: Search, here: Point) -> Point:
             break
         if not np.isfinite(criterion.value(theta)):
             break
-        before, here = here, check(criterion, region, theta)
+        before = here
+        here = check(criterion, region, theta)
         search.count(here.value)
         feasible = region.linear or here.distance < SMOOTH_ENOUGH
         slack = 1e-9 * (best.value + best.unit**2)

@@ -88,11 +88,14 @@ def multipliers(
     rows: Array, shares: Array, n: float, family: Family, guess: Array | None = None
 ) -> LambdaSolution:
     """Solve for rows with the given shares of n observations, from a guess if it is any good."""
-    lam, v = np.zeros(rows.shape[1]), np.zeros(len(rows))
+    lam = np.zeros(rows.shape[1])
+    v = np.zeros(len(rows))
     if guess is not None and shares @ family.rho(trial := rows @ guess)[0] > 0:
-        lam, v = guess, trial
+        lam = guess
+        v = trial
     values, slopes, curvatures = family.rho(v)
-    value, failure = shares @ values, "the search for lambda did not converge"
+    value = shares @ values
+    failure = "the search for lambda did not converge"
     for n_iter in range(1, 201):
         if not family.signed and v.max() <= 0 and v.min() < 0:
             failure = OUTSIDE_HULL  # lambda separates every row from zero
@@ -106,7 +109,8 @@ def multipliers(
             failure = OUTSIDE_HULL if lam.any() else "the moments are collinear"
             break
         step = whitener.T @ (whitener @ gradient)
-        gain, move = gradient @ step, rows @ step
+        gain = gradient @ step
+        move = rows @ step
         # Rounding hides so small a gain from a line search, but Newton's step is then exact.
         final = gain < 1e-13 * masses.sum() and np.abs(move).max() < 1e-3
         length = 1.0
@@ -118,7 +122,9 @@ def multipliers(
             length /= 2
         else:
             break
-        lam, v, value = lam + length * step, v + length * move, reached
+        lam = lam + length * step
+        v = v + length * move
+        value = reached
         if final:
             masses = -shares * slopes
             statistic = 2 * value if family.outer is None else _discrepancy(v, shares, family.outer)

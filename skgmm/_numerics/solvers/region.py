@@ -49,7 +49,8 @@ class Tangent(NamedTuple):
 
 def tangent(equalities: list[Constraint], theta: Array) -> Tangent:
     """Solve linearised equalities by elimination, so that a fixed parameter stays exactly so."""
-    p, k = len(theta), len(equalities)
+    p = len(theta)
+    k = len(equalities)
     if not k:
         return Tangent(np.zeros(p), np.eye(p), np.arange(p))
     values, rows = evaluate(equalities, theta)
@@ -65,10 +66,13 @@ def tangent(equalities: list[Constraint], theta: Array) -> Tangent:
             f"{theta}. State each restriction once, and start where it depends on the parameters."
         )
     # Pivoting picks the k parameters that the equalities determine best; the rest stay free.
-    solved, free = order[:k], np.sort(order[k:])
+    solved = order[:k]
+    free = np.sort(order[k:])
     solution = np.linalg.solve(rows[:, solved], -np.column_stack([values, rows[:, free]]))
-    offset, basis = np.zeros(p), np.eye(p)[:, free]
-    offset[solved], basis[solved] = solution[:, 0], solution[:, 1:]
+    offset = np.zeros(p)
+    basis = np.eye(p)[:, free]
+    offset[solved] = solution[:, 0]
+    basis[solved] = solution[:, 1:]
     return Tangent(offset, basis, free)
 
 
@@ -78,7 +82,8 @@ def _least_distance(rows: Array, bounds: Array) -> tuple[Array, Array] | None:
     if (bounds[norms == 0] > 0).any():
         return None
     norms[norms == 0] = 1
-    rows, bounds = rows / norms[:, None], bounds / norms
+    rows = rows / norms[:, None]
+    bounds = bounds / norms
     # The dual is non-negative least squares: min |[rows'; bounds'] u - e_last| over u >= 0. With
     # its residual r, the answer is -r[:-1] / r[-1], and r = 0 means that there is none.
     size = bounds.max()

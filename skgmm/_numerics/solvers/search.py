@@ -115,8 +115,12 @@ class Search:
         max_iter: int,
         report: Callable[[int, float], None] | None,
     ) -> None:
-        self.criterion, self.region, self.tol, self.report = criterion, region, tol, report
-        self.max_iter, self.n_iter = max_iter, 0
+        self.criterion = criterion
+        self.region = region
+        self.tol = tol
+        self.report = report
+        self.max_iter = max_iter
+        self.n_iter = 0
 
     @property
     def budget(self) -> int:
@@ -161,7 +165,8 @@ class Search:
     def simplex(self, start: Point) -> Array:
         """Search without derivatives: for steps, saddles and ledges."""
         chart = Chart.diagonal(self.region, start.theta, np.ones(len(start.theta)))
-        n_iter, size = self.n_iter, 200 * self.region.n_free
+        n_iter = self.n_iter
+        size = 200 * self.region.n_free
         if chart.constraints:
             theta = self.named(start, "cobyla", {"maxiter": size})
         else:
@@ -222,7 +227,9 @@ class Search:
 
     def named(self, start: Point, method: str, options: Mapping[str, Any]) -> Array:
         """Run a method of ``scipy.optimize.minimize``."""
-        uses, region, theta = METHODS[method], self.region, start.theta
+        uses = METHODS[method]
+        region = self.region
+        theta = start.theta
         # The second block caps a unit step at the parameter's scale where the criterion is flat.
         scales = self.criterion.problem.scales(theta)
         slope = np.vstack([start.local.slope / start.unit, np.diag(1 / scales)])
@@ -240,7 +247,8 @@ class Search:
             # COBYLA counts evaluations, and takes about one per parameter for each iteration.
             defaults = {"rhobeg": reach, "maxiter": (self.budget + 1) * (region.n_free + 2)}
         tol = self.tol**2 if method in ("slsqp", "l-bfgs-b", "tnc", "powell") else self.tol / 10
-        fun, values = arguments.pop("fun"), [start.value]
+        fun = arguments.pop("fun")
+        values = [start.value]
 
         def recorded(x: Array) -> float:
             value = fun(x)
@@ -274,7 +282,8 @@ class Search:
         )
         arguments = {"bounds": None, "constraints": ()}
         arguments |= self._arguments(chart, start, {"jac", "bounds", "constraints"}, "")
-        fun, accepted = arguments.pop("fun"), inspect.signature(optimizer).parameters
+        fun = arguments.pop("fun")
+        accepted = inspect.signature(optimizer).parameters
         if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values()):
             arguments = {key: value for key, value in arguments.items() if key in accepted}
         result = optimizer(fun, x0.copy(), **arguments, **options)
@@ -288,7 +297,8 @@ class Search:
         return chart.theta(x)
 
     def _arguments(self, chart: Chart, start: Point, uses: set[str], name: str) -> dict[str, Any]:
-        criterion, scale = self.criterion, start.unit**2
+        criterion = self.criterion
+        scale = start.unit**2
         # Line searches interpolate, which takes a finite value to step back from.
         wall = 1e6 * (1 + start.value / scale)
 

@@ -16,10 +16,10 @@ from sklearn.utils.validation import has_fit_parameter
 
 from skgmm._data.folds import Folds, folds_for, given_folds, independent_groups
 from skgmm._data.options import check_integer
-from skgmm._data.progress import progress_bar
 from skgmm._data.sample import Ref, Sample
 from skgmm._numerics.layout import Layout
 from skgmm._numerics.linalg import Array
+from skgmm._numerics.progress import progress_bar
 from skgmm._storage import stored
 
 ROLES = ("outcome", "endogenous", "instruments")

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 from skgmm._data.options import excerpt
 from skgmm._storage import stored
 
-MAX_TERMS, MAX_DEPTH = 2_000, 50
+MAX_TERMS = 2_000
+MAX_DEPTH = 50
 SHAPE = "It must look like 'y ~ w + [x ~ z]': controls w, endogenous x and instruments z."
 
 _QUOTED = re.compile(r"""`[^`]*`|'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*\"""")

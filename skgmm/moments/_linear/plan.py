@@ -70,7 +70,8 @@ def role_facts(outcomes: list[str], roles: list[Roles], plan: Plan) -> dict[str,
 
 def orthonormal(design: Design, positions: list[int]) -> tuple[Array, Array]:
     """Return the coefficients that orthonormalise these columns in turn, and the way back."""
-    columns, back = _spanning(design, positions), np.eye(len(positions))
+    columns = _spanning(design, positions)
+    back = np.eye(len(positions))
     if positions[:1] == [0]:
         back = design.origin[np.ix_(positions, positions)]
     triangle = r_factor(design.triangle @ columns)
@@ -92,7 +93,9 @@ class Planner:
     def __init__(
         self, design: Design, columns: list[Ref], noise: Array, warnings: list[str]
     ) -> None:
-        self.design, self.noise, self.warnings = design, noise, warnings
+        self.design = design
+        self.noise = noise
+        self.warnings = warnings
         self.position = {ref: j for j, ref in enumerate([ONE, *columns])}
 
     def positions(self, columns: list[Ref]) -> list[int]:
@@ -143,7 +146,8 @@ class Planner:
             raise ValueError(
                 "A column is named 'intercept'. Rename it, or pass fit_intercept=False."
             )
-        equations, origin = [], self.design.origin
+        equations = []
+        origin = self.design.origin
         for k, (r, outcome) in enumerate(outcomes):
             regressors, _, endogenous, coefficients, basis = parts[id(r)]
             own = np.array([owner == k for owner, _ in terms])

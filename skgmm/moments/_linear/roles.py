@@ -63,7 +63,8 @@ def assign(
 
     Without ``regressors``, X feeds a residual function, and "exogenous" only makes an instrument.
     """
-    X, source = sample.X, "Z" if "Z" in sample.tables else "X"
+    X = sample.X
+    source = "Z" if "Z" in sample.tables else "X"
     rest = isinstance(exogenous, str) and exogenous == "rest"
     chosen = {
         "endogenous": X.select(endogenous, "endogenous"),

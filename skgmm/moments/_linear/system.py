@@ -86,7 +86,9 @@ class LinearSystemDriver(LinearDriver):
             raise ValueError(
                 f"equations must be a dict from names to equations; got {equations!r}."
             )
-        found, labels, y = [], [str(name) for name in equations], sample.tables.get("y")
+        found = []
+        labels = [str(name) for name in equations]
+        y = sample.tables.get("y")
         for k, (name, given) in enumerate(zip(labels, equations.values(), strict=True)):
             spec = _as_linear_iv(name, given)
             outcome = name

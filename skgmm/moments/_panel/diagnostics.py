@@ -69,7 +69,8 @@ class DiagnosedPanel(PanelProblem):
         """
         name = f"Arellano-Bond AR({order})"
         layout = self.layout
-        outcome, regressors = self.data.changes[0], self.data.changes[1:]
+        outcome = self.data.changes[0]
+        regressors = self.data.changes[1:]
         residuals = outcome - np.tensordot(fit.theta, regressors, 1)
         earlier = np.zeros(residuals.shape)
         earlier[:, order:] = residuals[:, :-order]
@@ -104,7 +105,8 @@ class _Pair(FixedRows):
 
     def homoskedastic(self, theta: Array, center: bool) -> Array:
         """Both are sums of the same shocks, so their covariance is sigma^2 L'L for loadings L."""
-        panel, layout = self.panel, self.layout
+        panel = self.panel
+        layout = self.layout
         n_entities, n_periods = self.earlier.shape
         moments = panel.shock_loadings(self.combination).reshape(n_entities, -1)
         own = np.zeros(moments.shape)

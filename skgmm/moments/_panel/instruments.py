@@ -15,7 +15,8 @@ from skgmm._storage import stored
 
 from .grid import Transformation, differenced, lagged
 
-TRANSFORMED, LEVELS = 0, 1
+TRANSFORMED = 0
+LEVELS = 1
 EQUATIONS = ("differences", "levels", "both", "stacked")
 
 
