@@ -60,6 +60,20 @@ def test_jive_errors_are_those_of_chao_and_others():
     assert_allclose(fit.std_errors_["x"], np.sqrt(meat) / (x @ others @ x))
 
 
+def test_clustered_jive_errors_pair_whole_clusters():
+    options = {"fit_intercept": False, "covariance": ClusterCovariance("pair")}
+    fit = IVRegressor(endogenous="x", method="jive", **options).fit(X[["x", "pair"]], Y, Z=JUDGES)
+    members = pd.get_dummies(X["pair"], dtype=float).to_numpy()
+    hat = projection(JUDGES)
+    own = hat * (members @ members.T)
+    others = np.linalg.solve(np.eye(N) - own, hat - own)
+    x = X["x"].to_numpy()
+    u = Y.to_numpy() - fit.params_["x"] * x
+    terms = (members.T * u) @ others @ (members * x[:, None])
+    meat = np.sum(terms.sum(axis=1) ** 2) + np.sum(terms * terms.T)
+    assert_allclose(fit.std_errors_["x"], np.sqrt(meat) / (x @ others @ x))
+
+
 @pytest.mark.parametrize("method", ["liml", "fuller"])
 def test_many_instrument_errors_of_liml(method):
     fit = IVRegressor(formula=FORMULA, method=method, cov_type="many_instruments").fit(X, Y)

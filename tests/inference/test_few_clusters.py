@@ -8,9 +8,17 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from skgmm import ClusterCovariance, HACCovariance, HomoskedasticCovariance, IVRegressor, datasets
+from skgmm import (
+    ClusterCovariance,
+    GMMEstimator,
+    HACCovariance,
+    HomoskedasticCovariance,
+    IVRegressor,
+    datasets,
+)
 from skgmm import inference as infer
-from tests.helpers import SIMULATED
+from skgmm.inference._wild import _multipliers
+from tests.helpers import SIMULATED, iv_moments
 
 X, Y = datasets.make_linear_iv(140, random_state=0)
 X = X.assign(g=np.repeat(np.arange(7), [5, 10, 10, 15, 20, 30, 50]), h=X.index % 4)
@@ -186,8 +194,50 @@ def test_the_cosine_test_is_hotellings():
     fit = IVRegressor(**SIMULATED, covariance=HACCovariance()).fit(X, Y)
     found = infer.weak_iv_test(fit, X, Y, value=0.8, variance="cosine")
     assert_allclose(found.pvalue, stats.f.sf(wald * (count - 2) / (3 * count), 3, count - 2))
+    # K is the part of it along the first stage, and the rest of it widens the law.
+    x = (X["x"] - X["x"].mean()).to_numpy()
+    slopes = cosines @ (z * (x - fit_to(z, x))[:, None])
+    weight = np.linalg.inv(terms.T @ terms / count)
+    d = z.T @ x - slopes.T @ terms / count @ weight @ z.T @ u
+    k = (d @ weight @ z.T @ u) ** 2 / (d @ weight @ d) / n
+    found = infer.weak_iv_test(fit, X, Y, value=0.8, variance="cosine", test="k")
+    assert_allclose(found.pvalue, stats.f.sf(k * (count - 2) / (count + wald - k), 1, count - 2))
     with pytest.raises(ValueError, match="HACCovariance"):
         infer.weak_iv_test(IVRegressor(**SIMULATED).fit(X, Y), X, Y, variance="cosine")
+
+
+def test_s_of_a_function_under_the_null_covariance():
+    fit = GMMEstimator(iv_moments, {"a": 0, "b": 1}, debiased=True).fit(X, Y)
+    found = infer.weak_iv_test(fit, X, Y, value=[0.1, 0.8], variance="null")
+    rows = iv_moments([0.1, 0.8], X, Y)
+    assert_allclose([found.statistic, found.df], [fit_to(rows, np.ones(len(X))).sum(), 4])
+
+
+def test_the_joint_clr_test_of_two_coefficients():
+    roles = {"endogenous": ["x", "x2"], "instruments": [*INSTRUMENTS, "w"], "exogenous": []}
+    fit = IVRegressor(**roles, covariance=HomoskedasticCovariance()).fit(X, Y)
+    found = infer.weak_iv_test(fit, X, Y, value=[0.9, 0.1], test="clr")
+    columns = X[["x", "x2", *roles["instruments"]]].assign(u=Y - 0.9 * X["x"] - 0.1 * X["x2"])
+    columns -= columns.mean()
+    z = columns[roles["instruments"]].to_numpy()
+
+    def weakest(values):
+        left = values - fit_to(z, values)
+        ratios = np.linalg.solve(left.T @ left, values.T @ fit_to(z, values))
+        return (len(X) - 5) * np.linalg.eigvals(ratios).real.min()
+
+    u, x = columns[["u"]].to_numpy(), columns[["x", "x2"]].to_numpy()
+    statistic = weakest(u) - weakest(np.hstack([u, x]))
+    r = weakest(x - u @ np.linalg.lstsq(u - fit_to(z, u), x)[0])
+    two, rest = np.random.default_rng(0).chisquare([2, 2], (400_000, 2)).T
+    draws = (two + rest - r + np.sqrt((two + rest + r) ** 2 - 4 * rest * r)) / 2
+    assert_allclose(found.statistic, statistic)
+    assert_allclose(found.pvalue, np.mean(draws > statistic), atol=0.002)
+
+
+def test_webbs_weights_have_mean_zero_and_variance_one():
+    values = _multipliers(7, "webb", 99, 0)[0].values
+    assert_allclose([np.mean(values**k) for k in (1, 2, 3, 4)], [0, 1, 0, 7 / 6], atol=1e-15)
 
 
 @pytest.mark.parametrize("covariance", [None, HomoskedasticCovariance()])
