@@ -65,6 +65,10 @@ def resampling(n: int, batched: bool) -> Call:
     data, roles = linear_data(n)
     data["g"] = np.arange(n) % 50
     fit = IVRegressor(**roles, covariance=ClusterCovariance("g")).fit(data, data["y"])
+    # The bootstrap recentres the moments, and the loop does not. So make them hold exactly.
+    first_stage = IVRegressor(exogenous=roles["exogenous"] + roles["instruments"])
+    data["y"] -= first_stage.fit(data, data["y"] - fit.predict(data)).predict(data)
+    fit.fit(data, data["y"])
 
     def together() -> Any:
         draws = bootstrap(fit, data, data["y"], random_state=0, progress=False)
@@ -201,7 +205,6 @@ WORKLOADS = [
         "pyfixest",
         partial(workers_and_firms, peer=True),
         6,
-        1e-3,
     ),
     Workload(
         "2SLS, 180 dummy instruments",
@@ -211,7 +214,6 @@ WORKLOADS = [
         "pyfixest",
         partial(dummies, peer=True),
         15,
-        1e-4,
     ),
     Workload(
         "search: 24 HAC candidates, 5 folds",
@@ -222,7 +224,6 @@ WORKLOADS = [
         search_linearmodels,
         5,
     ),
-    # The loop's moments are not recentred, which moves each replicate a little.
     Workload(
         "bootstrap: 999 cluster resamples",
         20_000,
@@ -231,7 +232,6 @@ WORKLOADS = [
         "999 of our fits",
         partial(resampling, batched=False),
         100,
-        1e-2,
     ),
     # R stops where Nelder-Mead does.
     Workload(
@@ -242,7 +242,7 @@ WORKLOADS = [
         "R gmm",
         InR(euler_data, EULER_IN_R),
         1.3,
-        0.1,
+        0.02,
     ),
     Workload(
         "learned controls, 15 trees",
