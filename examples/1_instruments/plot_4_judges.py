@@ -42,6 +42,7 @@ ax.legend()
 plt.show()
 
 # %%
-# The interval of 2SLS never covers the truth. JIVE and LIML are centred on it, and their errors for
-# many instruments cover it about 95% of the time. LIML is a little tighter here; JIVE stays valid
-# when both the caseloads and the variance of the errors differ between judges.
+# The interval of 2SLS almost never covers the truth. JIVE and LIML are centred on it, and their
+# intervals cover it in 91 of these 100 samples; :doc:`/learning` measures this on 2,000. LIML is a
+# little tighter here; JIVE stays valid when both the caseloads and the variance of the errors
+# differ between judges.
