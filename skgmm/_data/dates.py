@@ -90,6 +90,8 @@ class DateReading:
 def as_dates(values: Any) -> pd.DatetimeIndex:
     try:
         return pd.DatetimeIndex(values)
+    except pd.errors.OutOfBoundsDatetime:  # pandas 2 tries nanoseconds, which span 1677 to 2262
+        return pd.DatetimeIndex(np.asarray(values, dtype="datetime64[us]"))
     except (ValueError, TypeError):  # several time zones in one column
         return pd.DatetimeIndex(pd.to_datetime(values, utc=True))
 
