@@ -7,6 +7,8 @@ from scipy import stats
 from tests.simulations import DESIGNS, INVALID, run
 
 SLOW = ("bootstrap of blocks", "EL", "learned", "100 judges", "simulated")
+# With half the rows in one cluster these reject about 9%, so they warn and offer the jackknife.
+LIBERAL = ["wild bootstrap, t", "wild bootstrap, AR"]
 
 
 def rejections(design, runs, gap):
@@ -19,6 +21,9 @@ def rejections(design, runs, gap):
 def test_true_nulls_are_rejected_about_five_percent_of_the_time(design):
     runs = 30 if design.startswith(SLOW) else 150
     valid, invalid = rejections(design, runs, gap=0)
+    if "uneven clusters" in design:
+        for plain in valid.index.intersection(LIBERAL):
+            assert valid.pop(plain) > valid[f"{plain}, jackknifed"]
     low, high = stats.binom.ppf([0.001, 0.9995], runs, 0.05)
     assert valid.between(low, high).all(), valid
     assert (invalid > high).all(), invalid  # the design is hard enough to matter
