@@ -111,7 +111,8 @@ def _positions(dates: pd.DatetimeIndex, unit: str) -> Array:
         days = local.astype(np.int64) / 86_400 + (3 if unit == "week" else 0)
         return days / _DAYS[unit]
     months = local.astype("datetime64[M]")
-    length = (months + 1).astype("datetime64[s]") - months.astype("datetime64[s]")
+    following = months + np.timedelta64(1, "M")
+    length = following.astype("datetime64[s]") - months.astype("datetime64[s]")
     return (months.astype(np.int64) + (local - months) / length) / _MONTHS[unit]
 
 
