@@ -42,3 +42,6 @@ sphinx_gallery_conf = {
     "capture_repr": (),
     "reset_modules": ("matplotlib", strict),
 }
+html_static_path = ["_static"]
+html_css_files = ["tables.css"]
+smartquotes = False  # readers copy option values such as "rest" from the text
