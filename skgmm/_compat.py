@@ -115,7 +115,7 @@ def _from_format_1(fitted: Any) -> None:
 # Time
 
 
-@stored
+@stored("FormatOneOrder")
 @dataclass(frozen=True)
 class FormatOneOrder(Order):
     """Format 1 kept no calendar: it read one off the rows at hand. Its fits need the same."""
@@ -259,7 +259,7 @@ def _roles(old: Any) -> Roles:
     )
 
 
-@stored
+@stored("FormatOneFormula")
 class FormatOneFormula(Formula):
     """Format 1 took a formula's lags after it had dropped rows. Its fits need the same."""
 
@@ -319,7 +319,7 @@ def _state_of(call: str, states: dict[str, Any]) -> dict[str, Any]:
     return states.get(call, similar[0] if similar else {})
 
 
-@stored
+@stored("FormatOnePanel")
 class FormatOnePanel(PanelDriver):
     """Format 1 dropped a whole row for one missing value. Its fits need the same."""
 
@@ -327,7 +327,7 @@ class FormatOnePanel(PanelDriver):
         return sample.complete(columns, refs("X", self.order.columns))
 
 
-@stored
+@stored("FormatOneLags")
 @dataclass(frozen=True)
 class FormatOneLags(LagRange):
     """Format 1 went one lag beyond the data, and counted that empty column in its positions."""

@@ -1,7 +1,8 @@
 """Pickles that do not depend on where a class lives.
 
-A class marked ``@stored`` is pickled as a tag, which ``skgmm._restore`` looks up. That function is
-the only name of this package that a pickle holds, so modules can move. Tags cannot change.
+A class marked ``@stored("tag")`` is pickled as its tag, which ``skgmm._restore`` looks up. That
+function is the only name of this package that a pickle holds, so classes can move and be renamed.
+A tag never changes.
 """
 
 from __future__ import annotations
@@ -34,20 +35,22 @@ def _restore(tag: str, *arguments: Any) -> Any:
 _restore.__module__ = "skgmm"
 
 
-def stored(cls: T) -> T:
-    """Let instances of exactly this class be pickled under its name alone."""
-    tag = cls.__name__
-    if _CLASSES.setdefault(tag, cls).__module__ != cls.__module__:
-        raise TypeError(f"Two stored classes are named {tag}.")
-    _CLASSES[tag] = cls
+def stored(tag: str) -> Callable[[T], T]:
+    """Pickle instances of exactly this class under a tag, so that the class can be renamed."""
 
     def reduce(instance: Any) -> tuple[Any, ...]:
         usual: Any = object.__reduce_ex__(instance, 2)
         _, (_, *arguments), state, *_ = usual
         return _restore, (tag, *arguments), state
 
-    copyreg.pickle(cls, reduce)
-    return cls
+    def register(cls: T) -> T:
+        if _CLASSES.setdefault(tag, cls).__module__ != cls.__module__:
+            raise TypeError(f"Two stored classes have the tag {tag}.")
+        _CLASSES[tag] = cls
+        copyreg.pickle(cls, reduce)
+        return cls
+
+    return register
 
 
 class Versioned(BaseEstimator):

@@ -120,7 +120,7 @@ class MomentModel(BaseEstimator, ABC):
         return SubclassModelDriver(clone(self))
 
 
-@stored
+@stored("Whitening")
 @dataclass(frozen=True)
 class Whitening:
     """What a fitted covariance keeps. ``iid`` is the centred covariance of independent rows."""

@@ -21,7 +21,7 @@ _CODES = {
 _LARGEST = 2**62  # so that differences of periods cannot overflow
 
 
-@stored
+@stored("Calendar")
 @dataclass(frozen=True)
 class Calendar:
     """The rule that gives each value of a time column a whole number, one more each period.

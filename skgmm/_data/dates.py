@@ -20,7 +20,7 @@ _MOST = 0.8
 _SLACK = 0.3
 
 
-@stored
+@stored("DateReading")
 @dataclass(frozen=True)
 class DateReading:
     """How dates become whole numbers.

@@ -18,7 +18,7 @@ from .table import Table
 _CURE = "pass time= (time='index' names the index), or reset the index if the rows are consecutive"
 
 
-@stored
+@stored("Order")
 @dataclass(frozen=True)
 class Order:
     """The columns of X that put the rows in order. With neither, their own order counts.

@@ -21,7 +21,7 @@ class NoRowsError(ValueError):
     """No row is usable."""
 
 
-@stored
+@stored("Ref")
 class Ref(NamedTuple):
     """A column of one of the arguments."""
 
@@ -33,7 +33,7 @@ def refs(source: str, names: Iterable[str]) -> list[Ref]:
     return [Ref(source, name) for name in names]
 
 
-@stored
+@stored("Labels")
 @dataclass(frozen=True)
 class Labels:
     """The columns that say how the rows relate. ``order`` is None if their order is irrelevant."""

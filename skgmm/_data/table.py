@@ -23,7 +23,7 @@ from .convert import as_numbers
 from .options import as_list, listing
 
 
-@stored
+@stored("Schema")
 @dataclass(frozen=True)
 class Schema:
     """The columns seen in ``fit``."""

@@ -30,7 +30,7 @@ DEPENDENCE = ("independent", "clustered", "serial", "unknown")
 Pairing = Callable[[Array], Array]
 
 
-@stored
+@stored("Omega")
 @dataclass(frozen=True)
 class Omega:
     """An estimate of the covariance of a problem's working moments.

@@ -117,7 +117,7 @@ class FunctionProblem(Problem):
             )
 
 
-@stored
+@stored("FunctionDriver")
 class FunctionDriver(ModelDriver):
     """Drives ``moments(theta, X[, y])``."""
 
@@ -205,7 +205,7 @@ class FunctionDriver(ModelDriver):
         return call_predict(self.predict_function, theta, in_order_of_fit(sample, self.columns))
 
 
-@stored
+@stored("SubclassModelDriver")
 class SubclassModelDriver(FunctionDriver):
     """Drives a user's subclass of ``MomentModel``, of which it has its own clone."""
 

@@ -109,7 +109,7 @@ def _nearly_singular(matrix: Array, ratio: float) -> bool:
     return bool(np.isfinite(matrix).all()) and cholesky(unit_diagonal(matrix)[0], ratio) is None
 
 
-@stored
+@stored("SubclassCovarianceDriver")
 class SubclassCovarianceDriver(RowsDriver):
     """Drives a user's subclass of ``MomentCovariance``."""
 
@@ -123,7 +123,7 @@ class SubclassCovarianceDriver(RowsDriver):
         return self.covariance.estimate(rows)
 
 
-@stored
+@stored("ForeignDriver")
 class ForeignDriver(RowsDriver):
     """Drives any object that has ``fit`` and then ``covariance_``."""
 

@@ -35,7 +35,7 @@ from .task import Task
 TESTS = {"lr": "LR test", "lm": "LM test", "j": J_TEST}
 
 
-@stored
+@stored("GEL")
 @dataclass(frozen=True)
 class GEL(Method):
     """Generalized empirical likelihood, from a two-step GMM start."""

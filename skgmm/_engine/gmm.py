@@ -134,7 +134,7 @@ def check_cov_type(cov_type: Any, choices: Any, context: str = "") -> str:
     return check_choice(f"{context}cov_type", cov_type, choices)
 
 
-@stored
+@stored("GMM")
 @dataclass(frozen=True)
 class GMM(Method):
     """One-step, two-step, iterated or continuously updated GMM."""

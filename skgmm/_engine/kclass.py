@@ -21,7 +21,7 @@ from .task import Task
 LABELS = {"liml": "LIML", "fuller": "Fuller", "kclass": "k-class"}
 
 
-@stored
+@stored("TwoStage")
 @dataclass(frozen=True)
 class TwoStage(GMM):
     """One-step GMM on linear equations, under its usual name."""
@@ -33,7 +33,7 @@ class TwoStage(GMM):
         return result
 
 
-@stored
+@stored("KClass")
 @dataclass(frozen=True)
 class KClass(Method):
     """theta = inverse(X'(I - kappa M)X) X'(I - kappa M)y, where M removes the instruments."""

@@ -97,7 +97,7 @@ def liml_covariance(task: Task, theta: Array) -> Sandwich:
     return rows.covariance(instruments, u, rows.pair_terms(purged, u))
 
 
-@stored
+@stored("Jackknife")
 @dataclass(frozen=True)
 class Jackknife(Method):
     """Kolesar's (2013) UJIVE, with the errors of Chao, Swanson, Hausman, Newey and Woutersen.

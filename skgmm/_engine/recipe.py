@@ -25,7 +25,7 @@ from .method import Method
 from .task import Task
 
 
-@stored
+@stored("Recipe")
 @dataclass(frozen=True)
 class Recipe:
     """Everything but the model that decides a fit. It shares nothing mutable with the estimator."""

@@ -26,7 +26,7 @@ from .recipe import Recipe
 from .task import Task
 
 
-@stored
+@stored("Record")
 @dataclass(frozen=True)
 class Record:
     """A fit. Moments and their covariances are in the problem's basis.

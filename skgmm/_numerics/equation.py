@@ -9,7 +9,7 @@ from skgmm._storage import stored
 from .linalg import Array
 
 
-@stored
+@stored("Equation")
 @dataclass(frozen=True)
 class Equation:
     """One equation. Each array holds coefficients on the m columns of a design.

@@ -11,7 +11,7 @@ from skgmm._storage import stored
 from .linalg import Array, null_directions
 
 
-@stored
+@stored("EquationFit")
 @dataclass(frozen=True)
 class EquationFit:
     """The mean squares of one equation.

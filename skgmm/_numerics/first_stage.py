@@ -35,7 +35,7 @@ def _wald(slopes: Array, variance: Array) -> float:
     return float(np.sum(parts[varies] ** 2 / values[varies]))
 
 
-@stored
+@stored("FirstStage")
 @dataclass(frozen=True)
 class FirstStage:
     """The regressions of the endogenous columns on the instruments. Statistics follow on demand.

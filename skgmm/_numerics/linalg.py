@@ -268,7 +268,7 @@ def involved(directions: Array, scale: Array) -> list[int]:
     return np.flatnonzero((size > 1e-4 * size.max(axis=0)).any(axis=1)).tolist()
 
 
-@stored
+@stored("Sandwich")
 @dataclass(frozen=True)
 class Sandwich:
     """A covariance kept as ``bread @ meat @ bread.T``.

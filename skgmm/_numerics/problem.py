@@ -346,7 +346,7 @@ class Fitted(NamedTuple):
     omega_of: Callable[[Problem, int], Array]
 
 
-@stored
+@stored("Diagnostics")
 @dataclass
 class Diagnostics:
     """What a model has to report about a fit, beyond what every fit reports."""

@@ -10,7 +10,7 @@ from scipy import special
 from skgmm._storage import stored
 
 
-@stored
+@stored("HypothesisTest")
 @dataclass(frozen=True, repr=False)
 class HypothesisTest:
     """The outcome of a test.

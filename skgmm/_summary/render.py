@@ -48,7 +48,7 @@ def latex_escape(text: str) -> str:
     return text.translate(_LATEX)
 
 
-@stored
+@stored("Block")
 @dataclass(frozen=True)
 class Block:
     """Rows whose first cell is a label. Without a header, each row is a label and a sentence."""

@@ -30,7 +30,7 @@ _FIRST_STAGE = {
 _FIT = {"r2": "R2", "adjusted_r2": "adjusted", "within_r2": "within", "root_mse": "root MSE"}
 
 
-@stored
+@stored("Summary")
 class Summary:
     """A report, from an estimator's ``summary`` or from :func:`compare`.
 

@@ -48,7 +48,7 @@ class BuiltInCovariance(MomentCovariance):
         return self._fast_driver().estimate(problem, NO_PARAMETERS).matrix
 
 
-@stored
+@stored("ChangedCovarianceDriver")
 class ChangedCovarianceDriver(SubclassCovarianceDriver):
     """Drives a subclass with its own ``estimate``. Its arguments still say how the rows relate."""
 

@@ -19,7 +19,7 @@ from skgmm._storage import stored
 from ._built_in import BuiltInCovariance
 
 
-@stored
+@stored("ClusterCovariance")
 class ClusterCovariance(BuiltInCovariance):
     """The covariance of rows that are dependent within clusters, in one way or several.
 
@@ -81,7 +81,7 @@ class ClusterCovariance(BuiltInCovariance):
         return ClusterDriver(self.by, check_flag("center", self.center))
 
 
-@stored
+@stored("ClusterDriver")
 class ClusterDriver(CovarianceDriver):
     name = "ClusterCovariance"
     dependence = "clustered"

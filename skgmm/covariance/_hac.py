@@ -15,7 +15,7 @@ from ._hac_driver import HACDriver
 from ._kernels import kernel_of
 
 
-@stored
+@stored("HACCovariance")
 class HACCovariance(BuiltInCovariance):
     """The long-run covariance of a series, robust to heteroskedasticity and autocorrelation.
 

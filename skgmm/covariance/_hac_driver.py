@@ -31,7 +31,7 @@ from ._kernels import kernel_of
 _SMALLEST_BANDWIDTH = 1e-6
 
 
-@stored
+@stored("HACDriver")
 @dataclass(frozen=True)
 class HACDriver(CovarianceDriver):
     """The arguments of a ``HACCovariance``. ``held`` overrides an automatic bandwidth."""

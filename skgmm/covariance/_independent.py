@@ -12,7 +12,7 @@ from skgmm._storage import stored
 from ._built_in import BuiltInCovariance
 
 
-@stored
+@stored("RobustCovariance")
 class RobustCovariance(BuiltInCovariance):
     """The covariance of independent rows, robust to heteroskedasticity: g'g / n.
 
@@ -43,7 +43,7 @@ class RobustCovariance(BuiltInCovariance):
         return RobustDriver(check_flag("center", self.center))
 
 
-@stored
+@stored("RobustDriver")
 class RobustDriver(CovarianceDriver):
     name = "RobustCovariance"
     dependence = "independent"
@@ -59,7 +59,7 @@ class RobustDriver(CovarianceDriver):
         return self._around_mean(layout, layout.totals)
 
 
-@stored
+@stored("HomoskedasticCovariance")
 class HomoskedasticCovariance(BuiltInCovariance):
     """The covariance of instruments times residuals of constant variance: sigma^2 Z'Z / n.
 
@@ -96,7 +96,7 @@ class HomoskedasticCovariance(BuiltInCovariance):
         return HomoskedasticDriver(check_flag("center", self.center))
 
 
-@stored
+@stored("HomoskedasticDriver")
 class HomoskedasticDriver(CovarianceDriver):
     name = "HomoskedasticCovariance"
     dependence = "independent"

@@ -19,7 +19,7 @@ from skgmm._storage import stored
 from ._general import GeneralEstimator
 
 
-@stored
+@stored("GELEstimator")
 @documented
 class GELEstimator(GeneralEstimator):
     """Generalized empirical likelihood (Smith 1997; Newey and Smith 2004).

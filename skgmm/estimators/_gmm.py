@@ -13,7 +13,7 @@ from skgmm._storage import stored
 from ._general import GeneralEstimator
 
 
-@stored
+@stored("GMMEstimator")
 @documented
 class GMMEstimator(GeneralEstimator):
     """The generalized method of moments (Hansen 1982). This is not a Gaussian mixture.

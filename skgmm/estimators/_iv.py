@@ -27,7 +27,7 @@ K_CLASS = ("liml", "fuller", "kclass")
 METHODS = ("2sls", *K_CLASS, "jive", "twostep", "iterated", "cue")
 
 
-@stored
+@stored("IVRegressor")
 @documented
 class IVRegressor(MomentEstimator):
     """Linear regression with instrumental variables. With no roles given, it is OLS.

@@ -30,7 +30,7 @@ from ._restore import require_convergence, restore
 _BATCH = 25  # fixed, so that the result does not depend on how batches are shared out
 
 
-@stored
+@stored("BootstrapResult")
 @dataclass(frozen=True, repr=False, eq=False)
 class BootstrapResult:
     """The replicates of :func:`bootstrap` that succeeded, and a count of those that did not.

@@ -13,7 +13,7 @@ from skgmm._numerics.linalg import Array
 from skgmm._storage import stored
 
 
-@stored
+@stored("ConfidenceSet")
 @dataclass(frozen=True, repr=False)
 class ConfidenceSet:
     """The values of one parameter that a test does not reject. ``value in result`` tests one.
@@ -47,7 +47,7 @@ class ConfidenceSet:
         return f"{100 * self.level:g}% {self.test} set for {self.parameter}: {pieces}"
 
 
-@stored
+@stored("ConfidenceRegion")
 @dataclass(frozen=True, repr=False, eq=False)
 class ConfidenceRegion:
     """A joint region for two parameters. ``(a, b) in result`` tests a point against its outline.

@@ -33,7 +33,7 @@ _TOLERANCES = (5, 10, 20, 30)  # percent
 _ROLES = ("Outcome", "Endogenous", "Instruments", "Moments", "Std. errors", "Converged")
 
 
-@stored
+@stored("AuxiliaryRegression")
 class AuxiliaryRegression(FittedEstimator):
     """The results of a regression that :func:`first_stages` ran."""
 
@@ -148,7 +148,7 @@ def _least_squares(
     return stage
 
 
-@stored
+@stored("InstrumentStrength")
 @dataclass(frozen=True, repr=False, eq=False)
 class InstrumentStrength:
     """The result of :func:`instrument_strength`. It prints as a report.

@@ -36,7 +36,7 @@ _WEBB_UP_TO = 12  # clusters; two values give too few distinct samples then
 _STEPS = np.array([0.7, 1.4, 2, 2.7, 3.5, 5, 8, 15, 40, 200, 1e4, 1e6])
 
 
-@stored
+@stored("WildBootstrapResult")
 @dataclass(frozen=True, repr=False)
 class WildBootstrapResult:
     """The result of :func:`wild_bootstrap`.

@@ -62,7 +62,7 @@ def selection_criteria(estimator: Any) -> pd.Series:
     return pd.Series([*(test.statistic - rewards), relevance], CRITERIA, name="criterion")
 
 
-@stored
+@stored("CriterionScorer")
 @dataclass(frozen=True)
 class CriterionScorer(Scorer):
     """Minus one of :func:`selection_criteria`, as the ``scoring`` of a search.

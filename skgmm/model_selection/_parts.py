@@ -82,7 +82,7 @@ def score_parts(
     return pd.Series([parts.score, *parts], PARTS, name="score")
 
 
-@stored
+@stored("PartsScorer")
 @dataclass(frozen=True)
 class PartsScorer(Scorer):
     """The score and each of its parts, as the multi-metric ``scoring`` of a search.

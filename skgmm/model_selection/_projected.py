@@ -23,7 +23,7 @@ from ._scorer import Scorer
 _PREDICTION = "the prediction"
 
 
-@stored
+@stored("ProjectedErrorScorer")
 @dataclass(frozen=True)
 class ProjectedErrorScorer(Scorer):
     """Minus the mean squared held-out residual, projected on trusted instruments.

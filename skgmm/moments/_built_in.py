@@ -93,7 +93,7 @@ class BuiltInModel(MomentModel):
         return pd.DataFrame(rows, problem.row_labels, problem.moment_names)
 
 
-@stored
+@stored("ChangedModelDriver")
 class ChangedModelDriver(SubclassModelDriver):
     """Drives a subclass with its own moments, which must leave the covariance its columns."""
 

@@ -37,7 +37,7 @@ from ._linear.roles import ONE, assign
 from ._residuals import EXPONENTIAL, ExponentialResiduals, FunctionResiduals, Instruments
 
 
-@stored
+@stored("NonlinearIV")
 @documented
 class NonlinearIV(BuiltInModel):
     """The moments E[z u(theta)] = 0, for a nonlinear residual u.
@@ -97,7 +97,7 @@ class NonlinearIV(BuiltInModel):
         return NonlinearDriver(copy.copy(self))
 
 
-@stored
+@stored("NonlinearDriver")
 class NonlinearDriver(ModelDriver):
     """Instruments as in a linear model, times an exponential residual or a function's.
 

@@ -15,7 +15,7 @@ from skgmm._storage import stored
 from skgmm.base import MomentModel
 
 
-@stored
+@stored("SimulatedMoments")
 class SimulatedMoments(MomentModel):
     """Match statistics of the data to those of a simulation (McFadden 1989; Lee and Ingram 1991).
 

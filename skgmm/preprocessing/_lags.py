@@ -19,7 +19,7 @@ from skgmm._storage import stored
 from ._base import ColumnAppender
 
 
-@stored
+@stored("LagPlan")
 @dataclass(frozen=True)
 class LagPlan:
     sources: list[str]
@@ -30,7 +30,7 @@ class LagPlan:
         return [f"{name}.L{lag}" for name in sources for lag in self.lags]
 
 
-@stored
+@stored("Lags")
 class Lags(ColumnAppender):
     """Append lags of columns, named like ``"gy.L2"``.
 

@@ -25,7 +25,7 @@ from ._base import ColumnAppender
 _N_REFERENCES = 16
 
 
-@stored
+@stored("LearnedStage")
 @dataclass
 class LearnedStage:
     """The part of one endogenous column's prediction that is due to the instruments."""
@@ -52,7 +52,7 @@ class LearnedStage:
         return prediction if self.leak is None else prediction - np.ravel(self.leak.predict(w))
 
 
-@stored
+@stored("LearnedPlan")
 @dataclass(frozen=True)
 class LearnedPlan:
     """The columns in each role, and a first stage for each endogenous one."""
@@ -68,7 +68,7 @@ class LearnedPlan:
         return [table.matrix(names) for names in roles]
 
 
-@stored
+@stored("LearnedInstruments")
 class LearnedInstruments(ColumnAppender):
     """Append, for each endogenous column ``x``, a learned instrument ``x_instrument``.
 

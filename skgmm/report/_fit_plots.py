@@ -23,7 +23,7 @@ from ._compare import aligned_tables
 from ._display import GUIDE, TRUTH, Display, legend, literal
 
 
-@stored
+@stored("ResidualDisplay")
 @dataclass(eq=False)
 class ResidualDisplay(Display):
     """Structural residuals against fitted values, their normal Q-Q plot, or y beside the fit.
@@ -110,7 +110,7 @@ class ResidualDisplay(Display):
             ax.legend()
 
 
-@stored
+@stored("ProbabilityDisplay")
 @dataclass(eq=False)
 class ProbabilityDisplay(Display):
     """GEL's implied probabilities against 1/n.
@@ -161,7 +161,7 @@ class ProbabilityDisplay(Display):
         ax.legend()
 
 
-@stored
+@stored("CoefficientDisplay")
 @dataclass(eq=False)
 @documented
 class CoefficientDisplay(Display):
@@ -248,7 +248,7 @@ class CoefficientDisplay(Display):
             legend(ax, list(entries), list(entries.values()))
 
 
-@stored
+@stored("MomentDisplay")
 @dataclass(eq=False)
 class MomentDisplay(Display):
     """The t-ratios of the normalized moments, against the 5% critical values.

@@ -32,7 +32,7 @@ def _fitted_hac(estimator: Any) -> Any:
     return hac
 
 
-@stored
+@stored("KernelDisplay")
 @dataclass(eq=False)
 class KernelDisplay(Display):
     """The weight that a kernel gives to each lag. Draw several on one ``ax`` to compare them.
@@ -90,7 +90,7 @@ class KernelDisplay(Display):
         ax.legend()
 
 
-@stored
+@stored("BandwidthDisplay")
 @dataclass(eq=False)
 class BandwidthDisplay(Display):
     """Standard errors against the bandwidth, relative to those of the fit.

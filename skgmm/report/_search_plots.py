@@ -16,7 +16,7 @@ from skgmm.model_selection import candidate_table
 from ._display import TRUTH, Display, literal
 
 
-@stored
+@stored("SpecificationDisplay")
 @dataclass(eq=False)
 @documented
 class SpecificationDisplay(Display):

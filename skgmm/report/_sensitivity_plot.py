@@ -15,7 +15,7 @@ from skgmm.inference import sensitivity
 from ._display import Display, legend, literal
 
 
-@stored
+@stored("SensitivityDisplay")
 @dataclass(eq=False)
 class SensitivityDisplay(Display):
     """How far each estimate moves when a moment is off by one standard error.

@@ -21,7 +21,7 @@ from skgmm.inference._weak import one_parameter
 from ._display import GUIDE, Display, literal
 
 
-@stored
+@stored("ProfileDisplay")
 @dataclass(eq=False)
 class ProfileDisplay(Display):
     """A test statistic against one parameter's value. The confidence set lies below the line.
@@ -135,7 +135,7 @@ class ProfileDisplay(Display):
         ax.legend()
 
 
-@stored
+@stored("RegionDisplay")
 @dataclass(eq=False)
 class RegionDisplay(Display):
     """Joint confidence regions of two parameters, drawn together.

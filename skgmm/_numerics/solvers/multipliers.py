@@ -16,7 +16,7 @@ from .rho import Family, family_of
 OUTSIDE_HULL = "zero is outside the convex hull of the moments"
 
 
-@stored
+@stored("LambdaSolution")
 @dataclass(frozen=True)
 class LambdaSolution:
     """The outcome of :func:`solve_lambda`.

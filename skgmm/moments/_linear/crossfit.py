@@ -25,7 +25,7 @@ from skgmm._storage import stored
 ROLES = ("outcome", "endogenous", "instruments")
 
 
-@stored
+@stored("CrossFit")
 class CrossFit(BaseEstimator):
     """The learners and folds of ``partial_out``, for double machine learning.
 
@@ -107,7 +107,7 @@ def settings_of(partial_out: Any) -> CrossFit:
     return clone(settings)
 
 
-@stored
+@stored("FoldLearners")
 @dataclass(frozen=True)
 class FoldLearners:
     """The fitted learners of one split.
@@ -205,7 +205,7 @@ def _weight_argument(learner: Any, layout: Layout, sample: Sample) -> dict[str, 
     return {}
 
 
-@stored
+@stored("TwoValues")
 @dataclass(frozen=True)
 class TwoValues:
     """A classifier of whether a column takes the higher of its two values, as a regressor."""

@@ -26,7 +26,7 @@ SOURCE = "the formula"
 LAGS = "the formula's lags"
 
 
-@stored
+@stored("Formula")
 @dataclass
 class Formula:
     """The terms of one equation, and what ``fit`` learnt of them. New data are encoded alike.

@@ -28,7 +28,7 @@ _PARTS = re.compile(
 )
 
 
-@stored
+@stored("Factor")
 class Factor(NamedTuple):
     """A column ("lookup"), an expression ("python") or a number ("literal")."""
 

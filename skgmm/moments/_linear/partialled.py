@@ -26,7 +26,7 @@ def _residual(ref: Ref) -> Ref:
     return Ref(f"{ref.source}, less what the controls predict", ref.name)
 
 
-@stored
+@stored("PartialledDriver")
 class PartialledDriver(LinearDriver):
     """The equation of a ``LinearIV`` with ``partial_out``, on one split of the rows.
 

@@ -24,7 +24,7 @@ from .design import Design
 from .roles import ONE, Roles
 
 
-@stored
+@stored("Plan")
 @dataclass(frozen=True)
 class Plan:
     """What is learnt from the training data, and applied to any data after."""

@@ -25,7 +25,7 @@ _WHAT_TO_DO = {
 }
 
 
-@stored
+@stored("Roles")
 @dataclass
 class Roles:
     """The columns of one equation. ``regressors`` is in the order of the parameters."""

@@ -19,7 +19,7 @@ from .partitioned import Partitions
 from .roles import Roles
 
 
-@stored
+@stored("LinearIV")
 @documented
 class LinearIV(BuiltInModel):
     """The moments E[z (y - x'beta)] = 0.
@@ -75,7 +75,7 @@ class LinearIV(BuiltInModel):
         return driver(copy.copy(self))
 
 
-@stored
+@stored("LinearIVDriver")
 class LinearIVDriver(LinearDriver):
     """The equations of a ``LinearIV``: one per outcome, all with the same roles."""
 

@@ -19,7 +19,7 @@ from .roles import ONE, Roles
 from .single import LinearIV
 
 
-@stored
+@stored("LinearSystem")
 @documented
 class LinearSystem(BuiltInModel):
     """Linear equations, each with its own regressors and instruments.
@@ -73,7 +73,7 @@ class LinearSystem(BuiltInModel):
         return LinearSystemDriver(copy.copy(self))
 
 
-@stored
+@stored("LinearSystemDriver")
 class LinearSystemDriver(LinearDriver):
     """The equations of a ``LinearSystem``, each with its own roles."""
 

@@ -31,7 +31,7 @@ from .problem import FEWER, PanelData, PanelOptions
 from .terms import read_terms
 
 
-@stored
+@stored("PanelDriver")
 class PanelDriver(ModelDriver):
     """Builds the equations on a grid of entities by periods.
 

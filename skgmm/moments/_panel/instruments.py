@@ -36,7 +36,7 @@ class Instrument(NamedTuple):
     periods: slice = slice(None)
 
 
-@stored
+@stored("LagRange")
 @dataclass(frozen=True)
 class LagRange:
     """Lags ``first`` to ``last`` of a column, as instruments of the kind of Arellano and Bond."""

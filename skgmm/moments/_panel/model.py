@@ -12,7 +12,7 @@ from skgmm.moments._built_in import BuiltInModel
 from .driver import PanelDriver
 
 
-@stored
+@stored("DynamicPanel")
 class DynamicPanel(BuiltInModel):
     """The moments of Arellano and Bond (1991) and, with ``system=True``, Blundell and Bond (1998).
 

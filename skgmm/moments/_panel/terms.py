@@ -21,7 +21,7 @@ from .instruments import EQUATIONS, LagRange
 _EARLIEST = {"endogenous": 2, "predetermined": 1, "exogenous": 0, "instruments": 0}
 
 
-@stored
+@stored("Terms")
 @dataclass(frozen=True)
 class Terms:
     """What goes into the equations of a dynamic panel.
