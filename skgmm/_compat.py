@@ -25,22 +25,23 @@ from skgmm._data.order import Order
 from skgmm._data.sample import Labels, Ref, Sample, refs
 from skgmm._data.table import Schema, Table
 from skgmm._drivers.covariance import Omega
-from skgmm._drivers.function import FunctionDriver
 from skgmm._engine.record import Record
-from skgmm._numerics.equation import Equation
-from skgmm._numerics.first_stage import FirstStage
 from skgmm._numerics.linalg import Sandwich
-from skgmm._numerics.problem import Diagnostics
+from skgmm._problem.equation import Equation
+from skgmm._problem.first_stage import FirstStage
+from skgmm._problem.problem import Diagnostics
 from skgmm._storage import stored
 from skgmm._summary.render import Block
-from skgmm.base import MomentCovariance, Whitening, covariance_driver, model_driver
+from skgmm.base import MomentCovariance, Whitening, covariance_driver
 from skgmm.estimators._base import MomentEstimator
 from skgmm.estimators._unwrap import recipe_of
-from skgmm.moments._linear.formula import Formula
-from skgmm.moments._linear.formula_code import Code, compile_factor
-from skgmm.moments._linear.formula_text import Factor, Term
+from skgmm.moments._built_in import model_driver
+from skgmm.moments._column_roles import Roles
+from skgmm.moments._formula.code import Code, compile_factor
+from skgmm.moments._formula.formula import Formula
+from skgmm.moments._formula.text import Factor, Term
+from skgmm.moments._function import FunctionDriver
 from skgmm.moments._linear.plan import Plan
-from skgmm.moments._linear.roles import Roles
 from skgmm.moments._panel.driver import PanelDriver
 from skgmm.moments._panel.grid import period_label
 from skgmm.moments._panel.instruments import LagRange

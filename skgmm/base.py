@@ -16,13 +16,11 @@ from skgmm._data.fitted import TableEstimator
 from skgmm._data.sample import Labels, Sample, refs
 from skgmm._data.table import Schema, Table
 from skgmm._drivers.covariance import CovarianceDriver, Omega, too_few_rows
-from skgmm._drivers.function import SubclassModelDriver
-from skgmm._drivers.model import ModelDriver
 from skgmm._drivers.rows_covariance import ForeignDriver, SubclassCovarianceDriver
 from skgmm._numerics.limits import check_square
 from skgmm._numerics.linalg import Array
-from skgmm._numerics.problem import NO_PARAMETERS, FixedRows, Problem
-from skgmm._numerics.whittle import log_density, slow_coefficients
+from skgmm._problem.problem import NO_PARAMETERS, FixedRows, Problem
+from skgmm._problem.whittle import log_density, slow_coefficients
 from skgmm._storage import stored
 
 __all__ = ["MomentCovariance", "MomentModel"]
@@ -115,9 +113,6 @@ class MomentModel(BaseEstimator, ABC):
             None, the default, means all of them.
         """
         return None
-
-    def _driver(self) -> ModelDriver:
-        return SubclassModelDriver(clone(self))
 
 
 @stored("Whitening")
@@ -348,11 +343,6 @@ def _by_name_if_possible(table: Table, names: list[str]) -> Table:
 
 
 # The engine's way in, which is not public. Nothing else calls the private methods above.
-
-
-def model_driver(model: MomentModel) -> ModelDriver:
-    """Return a driver that has learnt nothing yet, and shares no state with the model."""
-    return model._driver()
 
 
 def covariance_driver(covariance: Any) -> CovarianceDriver:

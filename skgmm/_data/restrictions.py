@@ -11,7 +11,7 @@ from scipy import optimize, sparse
 
 from skgmm._numerics.derivatives import jacobian_of
 from skgmm._numerics.linalg import EPS, Array
-from skgmm._numerics.solvers.region import Constraint, Region, linear_constraint
+from skgmm._numerics.region import Constraint, Region, linear_constraint
 
 from .expressions import parse
 from .options import as_list, listing, positions_of

@@ -20,7 +20,7 @@ from skgmm._numerics.linalg import (
     unit_diagonal,
     whitener_of,
 )
-from skgmm._numerics.problem import Problem
+from skgmm._problem.problem import Problem
 from skgmm._storage import stored
 
 MAX_WAYS = 10

@@ -14,7 +14,7 @@ from skgmm._data.order import Order
 from skgmm._data.sample import Labels, Sample
 from skgmm._numerics.limits import check_allocation
 from skgmm._numerics.linalg import Array, cholesky, unit_diagonal
-from skgmm._numerics.problem import Problem
+from skgmm._problem.problem import Problem
 from skgmm._storage import stored
 
 from .covariance import (

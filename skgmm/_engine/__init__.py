@@ -1,1 +1,1 @@
-"""Run GMM, GEL or a k-class on a problem, and keep the record of the fit."""
+"""Bind the options of a fit to a problem, run a method on it, and keep the record."""

@@ -7,35 +7,35 @@ import numpy as np
 from skgmm._data.options import listing
 from skgmm._data.sample import Sample
 from skgmm._numerics.linalg import NotPositiveDefiniteError, Sandwich
-from skgmm._numerics.problem import Diagnostics, Fitted
-from skgmm._numerics.solvers.minimize import Solution
+from skgmm._optimize.minimize import Solution
+from skgmm._problem.problem import Diagnostics, Fitted
 
+from .bound_fit import BoundFit
 from .estimation import Run
 from .few_clusters import few_clusters
 from .method import Result
-from .recipe import Recipe
+from .options import FitOptions
 from .record import Record
-from .task import Task
 
 
-def conclude(recipe: Recipe, run: Run) -> tuple[Record, list[str]]:
+def conclude(recipe: FitOptions, run: Run) -> tuple[Record, list[str]]:
     """Return the record, and the warnings."""
-    model, sample, task, result = run
-    problem = task.problem
+    model, sample, fit, result = run
+    problem = fit.problem
     solution = result.solution
     theta = solution.theta
-    warnings = [*sample.warnings, *task.estimate(theta).warnings, *result.warnings]
-    cov, doubts = _checked_covariance(task, result, warnings)
-    held = task.held(theta)
-    fitted = Fitted(theta, cov, result.sensitivity, task.region.basis(theta), held.omega_of)
+    warnings = [*sample.warnings, *fit.estimate(theta).warnings, *result.warnings]
+    cov, doubts = _checked_covariance(fit, result, warnings)
+    held = fit.with_fixed_bandwidth(theta)
+    fitted = Fitted(theta, cov, result.sensitivity, fit.region.basis(theta), held.omega_of)
     diagnostics = problem.diagnostics(fitted)
-    facts = model.facts | _facts(recipe, sample, task, result, diagnostics)
+    facts = model.facts | _facts(recipe, sample, fit, result, diagnostics)
     if solution.rivals:
         facts["Starts"] = _compare_starts(solution, cov, warnings)
     layout = problem.layout
-    small_sample = task.debiased or result.df is not None
+    small_sample = fit.debiased or result.df is not None
     if layout.clusters and result.df is None and solution.converged:
-        warnings += few_clusters(task, result.sensitivity)
+        warnings += few_clusters(fit, result.sensitivity)
     if layout.n_absorbed - layout.n_nested > problem.n / 20 and not small_sample:
         warnings.append(
             f"{layout.n_absorbed:,} absorbed effects use up much of the {problem.n:,.0f} rows, "
@@ -55,12 +55,12 @@ def conclude(recipe: Recipe, run: Run) -> tuple[Record, list[str]]:
         converged=solution.converged,
         cov=cov,
         n=problem.n,
-        n_free=task.region.n_free,
-        df=task.correction.df[problem.parameter_owners] if result.df is None else result.df,
+        n_free=fit.region.n_free,
+        df=fit.correction.df[problem.parameter_owners] if result.df is None else result.df,
         mean=problem.mean(theta),
         jacobian=problem.jacobian(theta),
         basis=problem.basis,
-        omega=task.omega(theta),
+        omega=fit.omega(theta),
         iid=problem.gram(theta, center=True),
         sensitivity=result.sensitivity,
         efficient_whitener=result.efficient_whitener,
@@ -78,18 +78,18 @@ def conclude(recipe: Recipe, run: Run) -> tuple[Record, list[str]]:
 
 
 def _facts(
-    recipe: Recipe, sample: Sample, task: Task, result: Result, diagnostics: Diagnostics
+    recipe: FitOptions, sample: Sample, fit: BoundFit, result: Result, diagnostics: Diagnostics
 ) -> dict[str, str]:
     """Return the lines at the head of the summary."""
-    problem = task.problem
-    region = task.region
+    problem = fit.problem
+    region = fit.region
     parameters = "parameter" if region.n_free == 1 else "parameters"
     facts = {
         "Observations" if problem.layout.sequential else "Entities": f"{problem.n:,.0f}",
         **({"Period": problem.layout.period} if problem.layout.period else {}),
         **diagnostics.facts,
         "Moments": f"{problem.q}, for {region.n_free} free {parameters}",
-        "Covariance": task.describe_covariance(result.solution.theta),
+        "Covariance": fit.describe_covariance(result.solution.theta),
         **result.facts,
     }
     if recipe.method.cov_type != "standard":
@@ -127,16 +127,16 @@ def _verdicts(result: Result) -> list[str]:
 
 
 def _checked_covariance(
-    task: Task, result: Result, warnings: list[str]
+    fit: BoundFit, result: Result, warnings: list[str]
 ) -> tuple[Sandwich, list[str]]:
     """Withhold standard errors that mean nothing. Return the rest, and any lesser doubt of them."""
     cov = result.cov
     theta = result.solution.theta
-    problem = task.problem
+    problem = fit.problem
     names = np.array(problem.names)
     if result.solution.unidentified:
         return cov.withholding(np.ones(len(theta), dtype=bool)), []
-    saturated = problem.layout.n_residuals <= task.fitted + problem.layout.n_absorbed
+    saturated = problem.layout.n_residuals <= fit.n_free_by_equation + problem.layout.n_absorbed
     perfect = (saturated | problem.exact_equations(theta))[problem.parameter_owners]
     if perfect.any():
         which = "" if perfect.all() else f" for {listing(names[perfect].tolist())}"
@@ -147,11 +147,11 @@ def _checked_covariance(
         )
         return cov.withholding(perfect), []
     try:
-        rank = len(task.whitener(theta))
+        rank = len(fit.whitener(theta))
     except NotPositiveDefiniteError as error:
-        return cov, _doubt_errors(task, result, error, warnings)
-    dependent = task.covariance.dependence != "independent"
-    if dependent and (collapsed := _collapsed(task, result, 1e-6)):
+        return cov, _doubt_errors(fit, result, error, warnings)
+    dependent = fit.covariance.dependence != "independent"
+    if dependent and (collapsed := _collapsed(fit, result, 1e-6)):
         warnings.append(
             f"The standard errors of {collapsed} are far too small: the residuals cancel within "
             "the few clusters or periods that identify them, as for a dummy of a single one."
@@ -168,9 +168,9 @@ def _checked_covariance(
     return cov, []
 
 
-def _collapsed(task: Task, result: Result, ratio: float) -> str:
+def _collapsed(fit: BoundFit, result: Result, ratio: float) -> str:
     """List the parameters whose errors are under this share of those for independent rows."""
-    problem = task.problem
+    problem = fit.problem
     iid = problem.gram(result.solution.theta, center=True)
     plain = Sandwich(result.sensitivity / np.sqrt(problem.n), iid).std_errors
     names = np.array(problem.names)[result.cov.std_errors < ratio * plain]
@@ -178,15 +178,15 @@ def _collapsed(task: Task, result: Result, ratio: float) -> str:
 
 
 def _doubt_errors(
-    task: Task, result: Result, error: NotPositiveDefiniteError, warnings: list[str]
+    fit: BoundFit, result: Result, error: NotPositiveDefiniteError, warnings: list[str]
 ) -> list[str]:
     """Judge standard errors that come from a covariance without an inverse."""
-    names = np.array(task.problem.names)
+    names = np.array(fit.problem.names)
     errors = result.cov.std_errors
     if (negative := np.isnan(errors)).any():
         which = listing(names[negative].tolist())
         warnings.append(f"The standard errors of {which} are unavailable. {error}")
-    elif collapsed := _collapsed(task, result, 0.5):
+    elif collapsed := _collapsed(fit, result, 0.5):
         warnings.append(
             f"The standard errors of {collapsed} are likely far too "
             f"small: they are under half of those for independent rows. {error}"

@@ -8,39 +8,39 @@ from typing import NamedTuple
 import numpy as np
 
 from skgmm._data.sample import Sample
-from skgmm._drivers.model import ModelDriver
 from skgmm._numerics.linalg import Sandwich
-from skgmm._numerics.solvers.minimize import Solution
-from skgmm._numerics.solvers.region import evaluate
+from skgmm._numerics.region import evaluate
+from skgmm._optimize.minimize import Solution
+from skgmm._problem.model import ModelDriver
 
+from .bound_fit import BoundFit
 from .method import Method, Result
-from .task import Task
 
 
 class Run(NamedTuple):
-    """One estimation. Its ``task`` holds any bandwidth that the method held."""
+    """One estimation. Its ``fit`` holds any bandwidth that the method held."""
 
     model: ModelDriver
     sample: Sample
-    task: Task
+    fit: BoundFit
     result: Result
 
 
-def estimate(method: Method, model: ModelDriver, sample: Sample, task: Task) -> Run:
-    task.check_identification()
-    result = method.run(task)
-    result.solution = _with_escape(task, result.solution)
-    if result.held is not None and result.held is not task.covariance:
-        task = replace(task, covariance=result.held)
-    return Run(model, sample, task, result)
+def estimate(method: Method, model: ModelDriver, sample: Sample, fit: BoundFit) -> Run:
+    fit.check_identification()
+    result = method.run(fit)
+    result.solution = _with_escape(fit, result.solution)
+    if result.held is not None and result.held is not fit.covariance:
+        fit = replace(fit, covariance=result.held)
+    return Run(model, sample, fit, result)
 
 
-def _with_escape(task: Task, solution: Solution) -> Solution:
+def _with_escape(fit: BoundFit, solution: Solution) -> Solution:
     """Fail a solution that only looks converged because it is far on its way to infinity."""
-    if (escape := task.problem.escape()) is None:
+    if (escape := fit.problem.escape()) is None:
         return solution
     direction, reason = escape
-    region = task.region
+    region = fit.region
     tied = evaluate(region.equalities, solution.theta)[1] @ direction
     limited = evaluate(region.inequalities, solution.theta)[1] @ direction
     return solution if tied.any() or (limited < 0).any() else replace(solution, failure=reason)
@@ -62,7 +62,7 @@ def median_of(runs: list[Run]) -> Run:
     distances = np.sum(((thetas - theta) / np.where(combined > 0, combined, 1)) ** 2, axis=1)
     central = runs[distances.round(9).argmin()]  # rounding must not decide between two that tie
     result = central.result
-    region = central.task.region
+    region = central.fit.region
     if region.equalities or region.inequalities:  # medians taken one by one may break them
         theta = result.solution.theta
     own = result.cov.std_errors

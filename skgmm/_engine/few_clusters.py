@@ -5,24 +5,24 @@ from __future__ import annotations
 import numpy as np
 
 from skgmm._data.options import listing
-from skgmm._numerics.equation import Equation
 from skgmm._numerics.layout import Grouping
 from skgmm._numerics.linalg import Array
-from skgmm._numerics.problem import NO_PARAMETERS, Regression
+from skgmm._problem.equation import Equation
+from skgmm._problem.problem import NO_PARAMETERS, Regression
 
-from .task import Task
+from .bound_fit import BoundFit
 
 FEW = 12  # below so many even clusters, a 5% t test rejects 7% of the time or more
 _MOST_TO_WEIGH = 500  # with more clusters, sizes alone decide, which saves a pass over the data
 
 
-def few_clusters(task: Task, sensitivity: Array) -> list[str]:
+def few_clusters(fit: BoundFit, sensitivity: Array) -> list[str]:
     """Warn if few clusters hold most of the information, in any way of clustering.
 
     With shares s_g of a parameter's variance under independent errors, the effective number of
     clusters is 1 / sum(s_g^2) (Carter, Schnepel and Steigerwald 2017).
     """
-    problem = task.problem
+    problem = fit.problem
     regression = problem.regression()
     for clusters in problem.layout.clusters:
         shares = clusters.sizes[:, None]

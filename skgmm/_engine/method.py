@@ -7,14 +7,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from skgmm._drivers.covariance import CovarianceDriver
-from skgmm._numerics.derived import Derived
 from skgmm._numerics.linalg import Array, Sandwich
-from skgmm._numerics.problem import Problem
-from skgmm._numerics.results import HypothesisTest
-from skgmm._numerics.solvers.criteria import Criterion
-from skgmm._numerics.solvers.minimize import Solution
+from skgmm._optimize.criteria import Criterion
+from skgmm._optimize.minimize import Solution
+from skgmm._problem.derived import Derived
+from skgmm._problem.hypothesis import HypothesisTest
+from skgmm._problem.problem import Problem
 
-from .task import Task
+from .bound_fit import BoundFit
 
 
 @dataclass
@@ -55,7 +55,7 @@ class Method(ABC):
     cov_type: str
 
     @abstractmethod
-    def run(self, task: Task) -> Result:
+    def run(self, fit: BoundFit) -> Result:
         """Estimate the parameters, their covariance and the tests of the moments."""
 
     @property
@@ -68,11 +68,13 @@ class Method(ABC):
         """1 or 2 if it is plain 2SLS or two-step GMM on a linear equation; otherwise 0."""
         return 0
 
-    def own_criterion(self, task: Task) -> Criterion | None:
+    def own_criterion(self, fit: BoundFit) -> Criterion | None:
         """Return the criterion, unless it is a quadratic form with a fixed weight."""
         return None
 
-    def statistic(self, task: Task, criterion: Criterion, theta: Array, test: str) -> float | None:
+    def statistic(
+        self, fit: BoundFit, criterion: Criterion, theta: Array, test: str
+    ) -> float | None:
         """Return the "lm" or "j" statistic of the moments at theta, if it has its own."""
         return None
 

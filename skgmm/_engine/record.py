@@ -15,15 +15,15 @@ import numpy as np
 from skgmm._data.options import listing
 from skgmm._data.sample import Labels, Sample
 from skgmm._data.table import Schema, Table
-from skgmm._drivers.model import ModelDriver
 from skgmm._numerics.linalg import Array, Sandwich, column_norms
-from skgmm._numerics.problem import Diagnostics
-from skgmm._numerics.results import HypothesisTest
-from skgmm._numerics.solvers.criteria import Criterion, FixedWeight
+from skgmm._optimize.criteria import Criterion, FixedWeight
+from skgmm._problem.hypothesis import HypothesisTest
+from skgmm._problem.model import ModelDriver
+from skgmm._problem.problem import Diagnostics
 from skgmm._storage import stored
 
-from .recipe import Recipe
-from .task import Task
+from .bound_fit import BoundFit
+from .options import FitOptions
 
 
 @stored("Record")
@@ -36,7 +36,7 @@ class Record:
 
     Attributes
     ----------
-    recipe : Recipe
+    recipe : FitOptions
         Its covariance holds the bandwidth that tests and sets should keep to.
     schemas : dict
         The columns of X, and of y and Z if they were passed.
@@ -54,7 +54,7 @@ class Record:
         The steps of the Jacobian, if the moments are not smooth.
     """
 
-    recipe: Recipe
+    recipe: FitOptions
     model: ModelDriver
     labels: Labels
     schemas: dict[str, Schema]
@@ -123,37 +123,37 @@ class Record:
             )
         return list(range(len(y.names)))
 
-    def task(self, sample: Sample) -> Task:
-        """Return the fit's task on a sample, with the estimate as the start."""
+    def bind(self, sample: Sample) -> BoundFit:
+        """Bind the model and the options to a sample, with the estimate as the start."""
         # On new data, the user's start may be where the moments are undefined. The estimate is not.
         theta = dict(zip(self.names, self.theta, strict=True))
         problem = self.model.bind(sample, theta, fit=False).in_memory()
-        task = self.recipe.task(self.recipe.chosen_moments(problem, sample), theta)
+        fit = self.recipe.bind(self.recipe.chosen_moments(problem, sample), theta)
         if problem.differences and self.wide_steps is not None:
             problem.differences.resume(self.wide_steps)
-        return task
+        return fit
 
-    def training_task(self, X: Any, others: Mapping[str, Any]) -> Task | None:
-        """Return the task that the fit solved; None if these are not its data."""
+    def bind_training_data(self, X: Any, others: Mapping[str, Any]) -> BoundFit | None:
+        """Bind the fit to its training data again. Return None if these are other data."""
         sample = self.read(X, others)
         if bool(sample.columns("clusters")) != any(r.source != "X" for r in self.labels.clusters):
             self.recipe.covariance.labels(sample)  # which names what is amiss
         clusters = tuple(sample.columns("clusters")) or self.labels.clusters
-        task = self.task(replace(sample, labels=replace(self.labels, clusters=clusters)))
-        if task.problem.n != self.n or task.problem.q != len(self.mean):
+        fit = self.bind(replace(sample, labels=replace(self.labels, clusters=clusters)))
+        if fit.problem.n != self.n or fit.problem.q != len(self.mean):
             return None
-        task.problem.probe(self.theta)
-        return task if self._distance_from(task) < 1e-5 else None
+        fit.problem.probe(self.theta)
+        return fit if self._distance_from(fit) < 1e-5 else None
 
-    def _distance_from(self, task: Task) -> float:
-        """Return how far a task's mean and covariances at the estimate are from the fit's."""
-        problem = task.problem
+    def _distance_from(self, fit: BoundFit) -> float:
+        """Return how far the mean and covariances of bound data are from the recorded ones."""
+        problem = fit.problem
         sizes = self._sizes_of_moments()
         mean = np.sqrt(self.n) * (problem.mean(self.theta) - self.mean) / sizes
         iid = (problem.gram(self.theta, center=True) - self.iid) / np.outer(sizes, sizes)
         # A user's covariance may be accurate only for the user's own moments.
         own = self.basis / (sizes @ np.abs(self.basis))
-        omega = own.T @ (task.omega(self.theta) - self.omega) @ own
+        omega = own.T @ (fit.omega(self.theta) - self.omega) @ own
         return float(np.abs(np.vstack([mean, iid, omega])).max())
 
     def _sizes_of_moments(self) -> Array:
@@ -165,12 +165,15 @@ class Record:
         deviations = np.sqrt(np.abs([np.diag(self.omega), np.diag(self.iid)]))
         return column_norms(np.vstack([deviations, 1e-4 * effects.T]))
 
-    def whitener(self, task: Task) -> Array:
-        """Return that of the efficient weight that was minimised, or else at the estimate."""
-        own = self.efficient_whitener
-        return task.whitener(self.theta) if own is None else own
+    def whitener(self, fit: BoundFit) -> Array:
+        """Return the whitening matrix of the efficient weight.
 
-    def criterion(self, task: Task) -> Criterion:
+        A one-step fit has no such weight, so compute it at the estimate.
+        """
+        own = self.efficient_whitener
+        return fit.whitener(self.theta) if own is None else own
+
+    def criterion(self, fit: BoundFit) -> Criterion:
         """Return the criterion whose differences are chi-squared."""
-        own = self.recipe.method.own_criterion(task)
-        return own or FixedWeight(task.problem, self.whitener(task), efficient=True)
+        own = self.recipe.method.own_criterion(fit)
+        return own or FixedWeight(fit.problem, self.whitener(fit), efficient=True)

@@ -20,8 +20,8 @@ from skgmm._numerics.linalg import (
     pseudo_inverse,
     unit_diagonal,
 )
-from skgmm._numerics.problem import Problem, Stage
-from skgmm._numerics.whittle import slow_coefficients
+from skgmm._problem.problem import Problem, Stage
+from skgmm._problem.whittle import slow_coefficients
 
 from .record import Record
 
@@ -51,14 +51,14 @@ def held_out_parts(record: Record, X: Any, others: Mapping[str, Any]) -> ScorePa
     if not record.converged or not np.isfinite(record.cov.std_errors).any():
         return ScoreParts(failure=FAILURE)
     sample = replace(sample, labels=Labels(order=record.labels.order), held_out=True)
-    task = record.task(sample)
+    fit = record.bind(sample)
     for message in sample.warnings:
         warnings.warn(message, stacklevel=3)
-    problem = task.problem
+    problem = fit.problem
     theta = record.theta
     if not np.isfinite(problem.mean(theta)).all():
         raise ValueError("At the estimate, the moments of these rows are not finite.")
-    free = task.region.basis(theta)
+    free = fit.region.basis(theta)
     total = record.n + problem.n
     stages = problem.stages(theta, record.jacobian)
     if stages is None:

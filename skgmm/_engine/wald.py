@@ -11,8 +11,8 @@ from scipy import special
 from skgmm._data.options import check_level
 from skgmm._data.restrictions import read_hypothesis
 from skgmm._numerics.linalg import Array, NotPositiveDefiniteError
-from skgmm._numerics.results import HypothesisTest, chi2_test, unavailable
-from skgmm._numerics.solvers.region import evaluate
+from skgmm._numerics.region import evaluate
+from skgmm._problem.hypothesis import HypothesisTest, chi2_test, unavailable
 
 from .record import Record
 

@@ -1,1 +1,1 @@
-"""Arrays in, arrays out: problems, linear algebra, derivatives and solvers. No data frames."""
+"""Arrays in, arrays out: linear algebra, derivatives, groups of rows and constraints."""

@@ -237,6 +237,20 @@ def null_directions(matrix: Array, tol: float) -> Array:
     return vectors[np.count_nonzero(values > tol) :].T / norms[:, None]
 
 
+def explained_ratios(explained: Array, unexplained: Array) -> tuple[Array, Array]:
+    """Return the stationary values of |explained v|^2 / |unexplained v|^2, rising, and each v."""
+    stacked = np.vstack([explained, unexplained])
+    k = stacked.shape[1]
+    if null_directions(stacked, 1e-13).size:
+        return np.full(k, np.nan), np.full((k, k), np.nan)
+    # With stacked = QR, the two parts of Q share their right singular vectors, and the singular
+    # values are the cosines and sines of the same angles.
+    q, r = np.linalg.qr(stacked)
+    vectors = np.linalg.svd(q[: len(explained)])[2][::-1].T
+    top, bottom = (np.sum((part @ vectors) ** 2, axis=0) for part in np.split(q, [len(explained)]))
+    return top / np.maximum(bottom, 1e-300), invert_upper(r) @ vectors
+
+
 def independent(triangle: Array, noise: Array) -> list[int]:
     """Return the columns that are no combination of earlier ones, up to each column's ``noise``.
 

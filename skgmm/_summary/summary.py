@@ -10,8 +10,8 @@ import pandas as pd
 
 from skgmm._engine.record import Record
 from skgmm._engine.wald import fit_statistics, parameter_table, ratio_table, slopes_test
-from skgmm._numerics.first_stage import FirstStage
-from skgmm._numerics.results import outcome
+from skgmm._problem.first_stage import FirstStage
+from skgmm._problem.hypothesis import outcome
 from skgmm._storage import stored
 
 from .render import WIDTH, Block, estimate_cells, latex_escape, numbers

@@ -12,7 +12,7 @@ from skgmm._drivers.covariance import CovarianceDriver
 from skgmm._drivers.rows_covariance import SubclassCovarianceDriver
 from skgmm._numerics.layout import Grouping, Layout
 from skgmm._numerics.linalg import Array
-from skgmm._numerics.problem import NO_PARAMETERS, FixedRows
+from skgmm._problem.problem import NO_PARAMETERS, FixedRows
 from skgmm._storage import stored
 from skgmm.base import MomentCovariance
 

@@ -13,7 +13,7 @@ from skgmm._data.table import Table
 from skgmm._drivers.covariance import CovarianceDriver, Omega, Pairing, cluster_labels
 from skgmm._numerics.layout import Layout
 from skgmm._numerics.linalg import Array, without_constants
-from skgmm._numerics.problem import Problem
+from skgmm._problem.problem import Problem
 from skgmm._storage import stored
 
 from ._built_in import BuiltInCovariance

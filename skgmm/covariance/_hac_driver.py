@@ -21,7 +21,7 @@ from skgmm._drivers.covariance import (
 )
 from skgmm._numerics.layout import Layout, RowMap
 from skgmm._numerics.linalg import Array, column_norms, without_constants
-from skgmm._numerics.problem import Problem
+from skgmm._problem.problem import Problem
 from skgmm._storage import stored
 
 from . import _bandwidth, _long_run

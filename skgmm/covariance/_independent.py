@@ -6,7 +6,7 @@ from skgmm._data.options import check_flag
 from skgmm._drivers.covariance import CovarianceDriver, Omega, Pairing
 from skgmm._numerics.layout import Layout
 from skgmm._numerics.linalg import Array
-from skgmm._numerics.problem import Problem
+from skgmm._problem.problem import Problem
 from skgmm._storage import stored
 
 from ._built_in import BuiltInCovariance

@@ -14,15 +14,15 @@ from sklearn.utils.metaestimators import available_if
 
 from skgmm._data.options import check_choice, check_flag, check_integer, check_number
 from skgmm._data.sample import Sample
-from skgmm._drivers.model import ModelDriver
+from skgmm._engine.bound_fit import BoundFit
 from skgmm._engine.conclude import conclude
 from skgmm._engine.estimation import estimate, median_of
 from skgmm._engine.method import Method
-from skgmm._engine.recipe import Recipe
+from skgmm._engine.options import FitOptions
 from skgmm._engine.score import held_out_parts
-from skgmm._engine.task import Task
 from skgmm._numerics.linalg import Array
-from skgmm._numerics.problem import Problem
+from skgmm._problem.model import ModelDriver
+from skgmm._problem.problem import Problem
 from skgmm.base import covariance_driver, fitted_covariance
 from skgmm.covariance import RobustCovariance
 
@@ -53,9 +53,9 @@ class MomentEstimator(FittedEstimator, ABC):
     def _method(self) -> Method:
         """Check the arguments of the method, and return it."""
 
-    def _recipe(self, covariance: Any) -> Recipe:
+    def _recipe(self, covariance: Any) -> FitOptions:
         weight_type = check_choice("weight_type", self.weight_type, ["sampling", "frequency"])
-        return Recipe(
+        return FitOptions(
             owner=type(self).__name__,
             method=self._method(),
             covariance=covariance_driver(covariance),
@@ -67,7 +67,12 @@ class MomentEstimator(FittedEstimator, ABC):
         )
 
     def _bind(
-        self, recipe: Recipe, model: ModelDriver, X: Any, others: dict[str, Any], theta0: Any = None
+        self,
+        recipe: FitOptions,
+        model: ModelDriver,
+        X: Any,
+        others: dict[str, Any],
+        theta0: Any = None,
     ) -> tuple[Sample, Problem]:
         """Read the training data, and let the model learn from them."""
         sample = recipe.read(model.table(X), others)
@@ -81,8 +86,8 @@ class MomentEstimator(FittedEstimator, ABC):
             problem = problem.in_memory()
         return sample, recipe.chosen_moments(problem, sample)
 
-    def _task(self, recipe: Recipe, problem: Problem, previous: Array | None) -> Task:
-        return recipe.task(problem, None)
+    def _bound_fit(self, recipe: FitOptions, problem: Problem, previous: Array | None) -> BoundFit:
+        return recipe.bind(problem, None)
 
     def _described_model(self) -> ModelDriver | None:
         """Return the fitted model, or else that of the arguments, unless they are invalid."""
@@ -172,9 +177,9 @@ class MomentEstimator(FittedEstimator, ABC):
         runs = []
         for replica in model.replicas():
             sample, problem = self._bind(recipe, replica, X, others)
-            task = self._task(recipe, problem, previous)
-            runs.append(estimate(recipe.method, replica, sample, task))
-        model, sample, task, result = run = median_of(runs)
+            fit = self._bound_fit(recipe, problem, previous)
+            runs.append(estimate(recipe.method, replica, sample, fit))
+        model, sample, fit, result = run = median_of(runs)
         solution = result.solution
         record, messages = conclude(recipe, run)
         model.finish(solution.theta)
@@ -184,9 +189,9 @@ class MomentEstimator(FittedEstimator, ABC):
             message = f"{recipe.owner} did not converge: {solution.failure}."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
-        omega = task.estimate(solution.theta)
+        omega = fit.estimate(solution.theta)
         self.covariance_estimator_ = fitted_covariance(
-            covariance, task.problem, solution.theta, omega, shared=self.covariance is not None
+            covariance, fit.problem, solution.theta, omega, shared=self.covariance is not None
         )
         self.n_obs_ = int(record.n)
         self.n_iter_ = solution.n_iter

@@ -13,8 +13,8 @@ from skgmm._data.fitted import TableEstimator
 from skgmm._engine.record import Record
 from skgmm._engine.wald import fit_statistics, parameter_table, wald
 from skgmm._numerics.linalg import Array
-from skgmm._numerics.results import HypothesisTest
 from skgmm._parameters import documented
+from skgmm._problem.hypothesis import HypothesisTest
 from skgmm._summary.summary import Summary, summarize
 
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skgmm._engine.gel import GEL
 from skgmm._engine.method import Method
+from skgmm._methods.gel.method import GEL
 from skgmm._numerics.linalg import Array
-from skgmm._numerics.results import HypothesisTest, chi2_test
 from skgmm._parameters import documented
+from skgmm._problem.hypothesis import HypothesisTest, chi2_test
 from skgmm._storage import stored
 
 from ._general import GeneralEstimator

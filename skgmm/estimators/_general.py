@@ -11,16 +11,17 @@ import pandas as pd
 
 from skgmm._data.options import check_choice, check_integer
 from skgmm._data.sample import Sample
-from skgmm._drivers.function import FunctionDriver
-from skgmm._drivers.model import ModelDriver
-from skgmm._engine.recipe import Recipe, scattered_starts
-from skgmm._engine.task import Task
+from skgmm._engine.bound_fit import BoundFit
+from skgmm._engine.options import FitOptions, scattered_starts
 from skgmm._numerics.linalg import Array
-from skgmm._numerics.problem import Problem
-from skgmm._numerics.results import HypothesisTest
-from skgmm._numerics.solvers.search import METHODS
-from skgmm.base import MomentModel, model_driver
+from skgmm._optimize.search import METHODS
+from skgmm._problem.hypothesis import HypothesisTest
+from skgmm._problem.model import ModelDriver
+from skgmm._problem.problem import Problem
+from skgmm.base import MomentModel
 from skgmm.moments import LinearIV
+from skgmm.moments._built_in import model_driver
+from skgmm.moments._function import FunctionDriver
 
 from ._base import MomentEstimator
 
@@ -61,7 +62,7 @@ class GeneralEstimator(MomentEstimator):
             )
         return model_driver(LinearIV() if self.moments is None else self.moments)
 
-    def _recipe(self, covariance: Any) -> Recipe:
+    def _recipe(self, covariance: Any) -> FitOptions:
         optimizer = self.optimizer
         if not callable(optimizer):
             choices = ["auto", *METHODS]
@@ -85,21 +86,26 @@ class GeneralEstimator(MomentEstimator):
         )
 
     def _bind(
-        self, recipe: Recipe, model: ModelDriver, X: Any, others: dict[str, Any], theta0: Any = None
+        self,
+        recipe: FitOptions,
+        model: ModelDriver,
+        X: Any,
+        others: dict[str, Any],
+        theta0: Any = None,
     ) -> tuple[Sample, Problem]:
         return super()._bind(recipe, model, X, others, self.theta0)
 
-    def _task(self, recipe: Recipe, problem: Problem, previous: Array | None) -> Task:
-        task = recipe.task(problem, self.theta0)
+    def _bound_fit(self, recipe: FitOptions, problem: Problem, previous: Array | None) -> BoundFit:
+        fit = recipe.bind(problem, self.theta0)
         warm = self.warm_start and previous is not None and previous.shape == problem.start.shape
         settings = replace(
-            task.settings,
+            fit.settings,
             n_jobs=self.n_jobs,
             verbose=check_integer("verbose", self.verbose, 0),
             hint=previous if warm else None,
         )
-        starts = scattered_starts(task, self.n_init, self.random_state)
-        return replace(task, settings=settings, starts=starts)
+        starts = scattered_starts(fit, self.n_init, self.random_state)
+        return replace(fit, settings=settings, starts=starts)
 
     @property
     def ar_tests_(self) -> list[HypothesisTest]:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import copy
 from typing import Any
 
-from skgmm._engine.gmm import GMM
 from skgmm._engine.method import Method
+from skgmm._methods.gmm.method import GMM
 from skgmm._parameters import documented
 from skgmm._storage import stored
 

@@ -8,18 +8,18 @@ from typing import Any
 from skgmm._data.options import check_choice, check_number
 from skgmm._data.sample import Sample
 from skgmm._data.table import is_lazy
-from skgmm._drivers.model import ModelDriver
-from skgmm._engine.gmm import GMM, check_cov_type
-from skgmm._engine.kclass import KClass, TwoStage
-from skgmm._engine.many import MANY, Jackknife
 from skgmm._engine.method import Method
-from skgmm._engine.recipe import Recipe
-from skgmm._numerics.problem import Problem
-from skgmm._numerics.results import HypothesisTest
+from skgmm._engine.options import FitOptions
+from skgmm._methods.gmm.method import GMM, check_cov_type
+from skgmm._methods.kclass import KClass, TwoStage
+from skgmm._methods.many import MANY, Jackknife
 from skgmm._parameters import documented
+from skgmm._problem.hypothesis import HypothesisTest
+from skgmm._problem.model import ModelDriver
+from skgmm._problem.problem import Problem
 from skgmm._storage import stored
-from skgmm.base import model_driver
 from skgmm.moments import LinearIV
+from skgmm.moments._built_in import model_driver
 
 from ._base import MomentEstimator
 
@@ -153,7 +153,12 @@ class IVRegressor(MomentEstimator):
         return GMM(self.method, cov_type=self.cov_type)
 
     def _bind(
-        self, recipe: Recipe, model: ModelDriver, X: Any, others: dict[str, Any], theta0: Any = None
+        self,
+        recipe: FitOptions,
+        model: ModelDriver,
+        X: Any,
+        others: dict[str, Any],
+        theta0: Any = None,
     ) -> tuple[Sample, Problem]:
         if not is_lazy(X):
             return super()._bind(recipe, model, X, others)

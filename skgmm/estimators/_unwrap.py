@@ -7,7 +7,7 @@ from typing import Any
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import Pipeline
 
-from skgmm._engine.recipe import Recipe
+from skgmm._engine.options import FitOptions
 from skgmm._engine.record import Record
 
 from ._base import MomentEstimator
@@ -39,6 +39,6 @@ def record_of(fitted: Any) -> Record:
     return unwrap(fitted)[0]._fitted_record
 
 
-def recipe_of(estimator: MomentEstimator, covariance: Any) -> Recipe:
+def recipe_of(estimator: MomentEstimator, covariance: Any) -> FitOptions:
     """Return an estimator's present arguments, for a stored fit that has no copy of its own."""
     return estimator._recipe(covariance)

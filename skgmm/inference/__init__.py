@@ -5,7 +5,7 @@ need data take the X and y of ``fit``, and its ``Z``, ``sample_weight`` and ``cl
 keywords.
 """
 
-from skgmm._numerics.results import HypothesisTest
+from skgmm._problem.hypothesis import HypothesisTest
 
 from ._bootstrap import BootstrapResult, bootstrap
 from ._means import mean_set

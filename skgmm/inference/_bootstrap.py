@@ -16,8 +16,8 @@ from joblib import Parallel, delayed
 from sklearn.exceptions import ConvergenceWarning
 
 from skgmm._data.options import check_choice, check_integer, check_level
+from skgmm._engine.bound_fit import BoundFit
 from skgmm._engine.method import Method
-from skgmm._engine.task import Task
 from skgmm._numerics.linalg import Array
 from skgmm._numerics.progress import progress_bar
 from skgmm._parameters import documented
@@ -173,14 +173,14 @@ def bootstrap(
     >>> low < 1.0 < high
     True
     """
-    record, task = restore(estimator, X, y, fit_params)
+    record, fit = restore(estimator, X, y, fit_params)
     require_convergence(record)
-    resampler = _resampler(task, method, block_length)
+    resampler = _resampler(fit, method, block_length)
     estimation = record.recipe.method
     check_integer("n_resamples", n_resamples, 2)
     seeds = np.random.SeedSequence(generator_seed(random_state)).spawn(n_resamples)
     with progress_bar("bootstrap", total=n_resamples, show=progress, at_once=True) as bar:
-        outcomes = _outcomes(estimation, task, resampler, record.theta, seeds, n_jobs, bar.update)
+        outcomes = _outcomes(estimation, fit, resampler, record.theta, seeds, n_jobs, bar.update)
     failures = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
     rows = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
     if failures:
@@ -212,7 +212,7 @@ def bootstrap(
 
 def _outcomes(
     method: Method,
-    task: Task,
+    fit: BoundFit,
     resampler: Resampler,
     theta: Array,
     seeds: list[Any],
@@ -221,7 +221,7 @@ def _outcomes(
 ) -> list[Array | str]:
     """Return what ``_batch`` does. The shortcut takes what it can, and leaves what may fail."""
     found: dict[int, Array | str] = {}
-    if shortcut := linear_replicates(method, task, resampler, theta):
+    if shortcut := linear_replicates(method, fit, resampler, theta):
         for start in range(0, len(seeds), shortcut.batch_size):
             chosen = seeds[start : start + shortcut.batch_size]
             rows = shortcut(np.array([resampler.counts(np.random.default_rng(s)) for s in chosen]))
@@ -229,19 +229,19 @@ def _outcomes(
             found.update((start + k, rows[k]) for k in solved.tolist())
             advance(len(solved))
     left = [k for k in range(len(seeds)) if k not in found]
-    task = replace(task, problem=method.recentred(task.problem, theta))
+    fit = replace(fit, problem=method.recentred(fit.problem, theta))
     batches = [left[k : k + _BATCH] for k in range(0, len(left), _BATCH)]
-    jobs = (delayed(_batch)(method, task, resampler, [seeds[k] for k in own]) for own in batches)
+    jobs = (delayed(_batch)(method, fit, resampler, [seeds[k] for k in own]) for own in batches)
     for own, results in zip(batches, Parallel(n_jobs, return_as="generator")(jobs), strict=True):
         found.update(zip(own, results, strict=True))
         advance(len(own))
     return [found[k] for k in range(len(seeds))]
 
 
-def _resampler(task: Task, method: str, block_length: int | None) -> Resampler:
+def _resampler(fit: BoundFit, method: str, block_length: int | None) -> Resampler:
     check_choice("method", method, ["auto", "iid", "cluster", "block"])
-    layout = task.problem.layout
-    dependence = task.covariance.dependence_of(task.problem, task.starts[0])
+    layout = fit.problem.layout
+    dependence = fit.covariance.dependence_of(fit.problem, fit.starts[0])
     if len(layout.clusters) > 1:
         raise ValueError("There is no bootstrap for two-way clusters, or more. Cluster one way.")
     # Small groups that cut across the clusters would lose their partners, and most of their use.
@@ -253,7 +253,7 @@ def _resampler(task: Task, method: str, block_length: int | None) -> Resampler:
         )
     if dependence == "unknown" and method == "auto":
         raise ValueError(
-            f"{task.covariance.name} does not say how the rows depend on each other, so the "
+            f"{fit.covariance.name} does not say how the rows depend on each other, so the "
             "bootstrap cannot tell how to resample them. Pass method='iid' or method='block', or "
             "subclass skgmm.base.MomentCovariance and declare its dependence."
         )
@@ -275,7 +275,7 @@ def _resampler(task: Task, method: str, block_length: int | None) -> Resampler:
         return Resampler(layout, method)
     n_periods = layout.timeline.shape[1]
     if block_length is None:
-        block_length = int(np.ceil(max(n_periods ** (1 / 3), task.covariance.reach)))
+        block_length = int(np.ceil(max(n_periods ** (1 / 3), fit.covariance.reach)))
     if check_integer("block_length", block_length, 1) > n_periods / 2:
         raise ValueError(
             f"Blocks of {block_length} are too long for {n_periods} periods. Pass a block_length."
@@ -283,15 +283,17 @@ def _resampler(task: Task, method: str, block_length: int | None) -> Resampler:
     return Resampler(layout, method, block_length)
 
 
-def _batch(method: Method, task: Task, resampler: Resampler, seeds: list[Any]) -> list[Array | str]:
+def _batch(
+    method: Method, fit: BoundFit, resampler: Resampler, seeds: list[Any]
+) -> list[Array | str]:
     """Return, per seed, the J statistic, the estimates and their errors; or why it failed."""
     # Numerical derivatives remember their steps, so each batch starts from the same state.
-    task = copy.deepcopy(task) if task.problem.differences else task
+    fit = copy.deepcopy(fit) if fit.problem.differences else fit
     outcomes: list[Array | str] = []
     for seed in seeds:
         try:
-            problem = task.problem.resampled(*resampler.draw(np.random.default_rng(seed)))
-            again = replace(task, problem=problem)
+            problem = fit.problem.resampled(*resampler.draw(np.random.default_rng(seed)))
+            again = replace(fit, problem=problem)
             again.check_identification()
             result = method.run(again)
         except ValueError as error:  # which includes NumPy's LinAlgError

@@ -9,12 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from skgmm._engine.bound_fit import BoundFit
 from skgmm._engine.freedom import correction
 from skgmm._engine.method import Method
-from skgmm._engine.task import Task
 from skgmm._numerics.layout import Grouping
 from skgmm._numerics.linalg import Array, invert_upper, r_factor
-from skgmm._numerics.problem import Regression
+from skgmm._problem.problem import Regression
 
 from ._resample import Resampler
 
@@ -23,35 +23,35 @@ _BATCH = 2**20  # numbers in the scores of a batch
 
 
 def linear_replicates(
-    method: Method, task: Task, resampler: Resampler, theta: Array
+    method: Method, fit: BoundFit, resampler: Resampler, theta: Array
 ) -> LinearReplicates | None:
     """Return the shortcut, if it gives what fitting each resample would."""
-    layout = task.problem.layout
-    regression = task.problem.regression()
+    layout = fit.problem.layout
+    regression = fit.problem.regression()
     n_units = len(layout.clusters[0]) if layout.clusters else layout.n_rows
     suitable = (
         method.linear_steps
-        and task.covariance.has_row_terms
-        and task.covariance.by_blocks
+        and fit.covariance.has_row_terms
+        and fit.covariance.by_blocks
         and resampler.method != "block"
         and layout.multipliers is None
         and layout.n_absorbed <= layout.n_nested + 1
-        and not (task.region.equalities or task.region.inequalities)
-        and n_units * task.problem.q**2 <= _MOST_NUMBERS
+        and not (fit.region.equalities or fit.region.inequalities)
+        and n_units * fit.problem.q**2 <= _MOST_NUMBERS
     )
-    return LinearReplicates(task, regression, theta, method) if regression and suitable else None
+    return LinearReplicates(fit, regression, theta, method) if regression and suitable else None
 
 
 class LinearReplicates:
     """2SLS or two-step GMM on moments that are recentred at theta."""
 
-    def __init__(self, task: Task, regression: Regression, theta: Array, method: Method) -> None:
-        problem = task.problem
+    def __init__(self, fit: BoundFit, regression: Regression, theta: Array, method: Method) -> None:
+        problem = fit.problem
         layout = problem.layout
         equation = regression.equation
-        self.task = task
+        self.fit = fit
         self.theta = theta
-        self.two_steps = method.linear_steps == 2 and task.df > 0
+        self.two_steps = method.linear_steps == 2 and fit.n_overidentifying > 0
         units = layout.clusters[0] if layout.clusters else Grouping.of(np.arange(layout.n_rows))
         self.sizes = units.sizes.astype(float)
         # In these coordinates the fitted regressors are orthonormal, so normal equations are safe.
@@ -83,7 +83,7 @@ class LinearReplicates:
         def omega(change: Array) -> Array:
             moved = change[..., 0] @ self.zx.reshape(-1, zx.shape[2]).T
             scores = self.zu - moved.reshape(len(counts), *self.zu.shape)
-            if self.task.covariance.center:
+            if self.fit.covariance.center:
                 scores -= self.sizes[:, None] * (zu - zx @ change).transpose(0, 2, 1)
             scores *= np.sqrt(shares * factors[:, None])[..., None]
             return scores.transpose(0, 2, 1) @ scores
@@ -92,7 +92,7 @@ class LinearReplicates:
         change, bread = step(first)
         covariance = omega(change)
         j = np.zeros(len(counts))
-        if self.task.df:
+        if self.fit.n_overidentifying:
             # J is the minimum of the criterion that has the efficient weight of the first step.
             root = _inverse_root(covariance)
             efficient = step(root)[0]
@@ -108,12 +108,12 @@ class LinearReplicates:
         return np.column_stack([j, thetas, np.sqrt(np.abs(variances))])
 
     def _factors(self, n: Array) -> Array:
-        task = self.task
-        if not task.debiased or task.stated_factor is not None:
-            return np.full(len(n), task.correction.factors[0])
-        layouts = (replace(task.problem.layout, n_rows=int(size)) for size in n)
+        fit = self.fit
+        if not fit.debiased or fit.stated_factor is not None:
+            return np.full(len(n), fit.correction.factors[0])
+        layouts = (replace(fit.problem.layout, n_rows=int(size)) for size in n)
         return np.array(
-            [correction(own, task.covariance, task.fitted).factors[0] for own in layouts]
+            [correction(own, fit.covariance, fit.n_free_by_equation).factors[0] for own in layouts]
         )
 
 

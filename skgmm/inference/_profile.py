@@ -11,15 +11,15 @@ import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from skgmm._data.options import check_choice, check_integer, check_level, positions_of
+from skgmm._engine.bound_fit import BoundFit
 from skgmm._engine.record import Record
-from skgmm._engine.task import Task
 from skgmm._numerics.linalg import Array
 from skgmm._numerics.progress import progress_bar
-from skgmm._numerics.results import critical
-from skgmm._numerics.solvers.criteria import Criterion
-from skgmm._numerics.solvers.minimize import Solution
-from skgmm._numerics.solvers.region import EmptyRegionError
+from skgmm._numerics.region import EmptyRegionError
+from skgmm._optimize.criteria import Criterion
+from skgmm._optimize.minimize import Solution
 from skgmm._parameters import documented
+from skgmm._problem.hypothesis import critical
 
 from ._restore import require_convergence, require_criterion, restore
 from ._restricted import Restricted, score_statistic
@@ -48,18 +48,18 @@ class Profile:
     def __init__(
         self,
         record: Record,
-        task: Task,
+        fit: BoundFit,
         parameters: Any,
         test: str,
         criterion: Criterion | None = None,
     ) -> None:
         self.method = record.recipe.method
-        self.task = task
+        self.fit = fit
         self.test = test
         self.positions = free_positions(record, parameters)
         self.names = [record.names[j] for j in self.positions]
         self.errors = record.cov.std_errors[self.positions]
-        self.restricted = Restricted(task, criterion or record.criterion(task))
+        self.restricted = Restricted(fit, criterion or record.criterion(fit))
         self.center = self.restricted.best.theta[self.positions]
         self.solved: dict[bytes, tuple[Array, Solution, float]] = {}
 
@@ -73,7 +73,7 @@ class Profile:
                 [self.restricted.best.theta, *usable],
                 key=lambda theta: np.linalg.norm((theta[self.positions] - values) / self.errors),
             )
-            equalities = self.task.region.fixing(self.positions, values)
+            equalities = self.fit.region.fixing(self.positions, values)
             try:
                 solution = self.restricted.under(equalities, origin)
             except EmptyRegionError:
@@ -93,13 +93,13 @@ class Profile:
             return solution.value
         if self.test != "lr":
             here, best = (
-                self.method.statistic(self.task, restricted.criterion, point.theta, self.test)
+                self.method.statistic(self.fit, restricted.criterion, point.theta, self.test)
                 for point in (solution, restricted.best)
             )
             if here is not None and best is not None:
                 return max(here - best, 0.0)
         if self.test == "lm":
-            return max(score_statistic(self.task, solution.theta, equalities), 0.0)
+            return max(score_statistic(self.fit, solution.theta, equalities), 0.0)
         return restricted.excess(solution)
 
     def warn_if_unsure(self, points: list[Array]) -> None:
@@ -160,7 +160,7 @@ class Profile:
                 stacklevel=4,
             )
         self.warn_if_unsure([np.array([value]) for value in values if np.isfinite(value)])
-        region = self.task.region
+        region = self.fit.region
         for bound in (region.lower[self.positions], region.upper[self.positions]):
             values = np.where(
                 np.isclose(values, bound, rtol=0, atol=1e-6 * self.errors), bound, values
@@ -211,10 +211,10 @@ def profile_set(
     True
     """
     check_choice("test", test, ["lr", "lm", "j"])
-    record, task = restore(estimator, X, y, fit_params)
+    record, fit = restore(estimator, X, y, fit_params)
     require_criterion(record)
     limit = critical(check_level(level), 1, record.df_resid)
-    profile = Profile(record, task, [parameter], test)
+    profile = Profile(record, fit, [parameter], test)
     return ConfidenceSet(profile.names[0], test.upper(), level, profile.intervals(limit))
 
 
@@ -261,7 +261,7 @@ def profile_region(
     False
     """
     check_choice("test", test, ["lr", "lm", "j", "wald"])
-    record, task = restore(estimator, X, y, fit_params)
+    record, fit = restore(estimator, X, y, fit_params)
     if test == "wald":
         require_convergence(record)
     else:
@@ -278,7 +278,7 @@ def profile_region(
         center = record.theta[positions]
         points = list(center + np.sqrt(limit) * directions)
     else:
-        profile = Profile(record, task, positions, test)
+        profile = Profile(record, fit, positions, test)
         center = profile.center
         points = [
             profile.edge(direction, limit) for direction in progress_bar("region", directions)

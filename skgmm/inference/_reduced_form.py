@@ -7,10 +7,9 @@ from dataclasses import replace
 import numpy as np
 from scipy import fft, optimize, special
 
-from skgmm._engine.task import Task
-from skgmm._numerics.kclass import explained_ratios
-from skgmm._numerics.linalg import Array, has_negative, whitener_of
-from skgmm._numerics.problem import NO_PARAMETERS, Problem, Regression
+from skgmm._engine.bound_fit import BoundFit
+from skgmm._numerics.linalg import Array, explained_ratios, has_negative, whitener_of
+from skgmm._problem.problem import NO_PARAMETERS, Problem, Regression
 
 VARIANCES = ("unrestricted", "null", "cosine")
 
@@ -146,9 +145,9 @@ class ReducedForm(Slopes):
     """
 
     def __init__(
-        self, task: Task, regression: Regression, theta: Array, variance: str = "unrestricted"
+        self, fit: BoundFit, regression: Regression, theta: Array, variance: str = "unrestricted"
     ) -> None:
-        problem = task.problem
+        problem = fit.problem
         equation = regression.equation
         self.positions = list(equation.endogenous)
         self.center = theta[self.positions]
@@ -160,15 +159,15 @@ class ReducedForm(Slopes):
             columns / sizes, under_null=variance == "null"
         )
         self.n_excluded, k = slopes.shape
-        self.homoskedastic = task.covariance.constant_variance
+        self.homoskedastic = fit.covariance.constant_variance
         self.n_cosines = np.inf
         if variance == "cosine":
-            omega, self.n_cosines = _cosine_covariance(task, stacked, self.n_excluded)
+            omega, self.n_cosines = _cosine_covariance(fit, stacked, self.n_excluded)
         elif variance == "null":
-            omega = covariance_under_null(task, stacked)
+            omega = covariance_under_null(fit, stacked)
         else:
-            task = replace(task, debiased=task.debiased or self.homoskedastic)
-            omega = task.omega_of(stacked, problem.q)
+            fit = replace(fit, debiased=fit.debiased or self.homoskedastic)
+            omega = fit.omega_of(stacked, problem.q)
         super().__init__(slopes, omega.reshape(k, self.n_excluded, k, -1) / problem.n)
         try:
             whitener_of(self.cov[0, :, 0])
@@ -231,12 +230,12 @@ def _clr_tail(statistic: Array, strength: Array, n_tested: int, df: int) -> Arra
     return tails @ weights / weights.sum()
 
 
-def covariance_under_null(task: Task, products: Problem) -> Array:
+def covariance_under_null(fit: BoundFit, products: Problem) -> Array:
     """Return the covariance of moments whose mean the null says is zero, so is not estimated."""
-    return task.covariance.uncentred().estimate(products, NO_PARAMETERS).matrix
+    return fit.covariance.uncentred().estimate(products, NO_PARAMETERS).matrix
 
 
-def _cosine_covariance(task: Task, products: Problem, n_moments: int) -> tuple[Array, int]:
+def _cosine_covariance(fit: BoundFit, products: Problem, n_moments: int) -> tuple[Array, int]:
     """Return the equal-weighted cosine estimate, and its number of terms.
 
     That is 0.4 T^(2/3) (Lazarus, Lewis, Stock and Watson 2018), or enough to invert it.
@@ -244,7 +243,7 @@ def _cosine_covariance(task: Task, products: Problem, n_moments: int) -> tuple[A
     timeline = products.layout.timeline
     n_periods = timeline.shape[1]
     count = max(int(0.4 * timeline.n_observed ** (2 / 3)), n_moments + 2)
-    if task.covariance.dependence != "serial" or timeline.shape[0] > 1 or count >= n_periods:
+    if fit.covariance.dependence != "serial" or timeline.shape[0] > 1 or count >= n_periods:
         raise ValueError(
             f"variance='cosine' is for one series of more than {count} periods, fitted with "
             "HACCovariance. Otherwise, use variance='null'."

@@ -7,13 +7,13 @@ from typing import Any
 
 from sklearn.base import clone
 
+from skgmm._engine.bound_fit import BoundFit
 from skgmm._engine.record import Record
-from skgmm._engine.task import Task
 from skgmm.estimators._unwrap import record_of, unwrap
 
 
-def restore(fitted: Any, X: Any, y: Any, fit_params: dict[str, Any]) -> tuple[Record, Task]:
-    """Return the record of a fit and the task that it solved. Refuse any other data."""
+def restore(fitted: Any, X: Any, y: Any, fit_params: dict[str, Any]) -> tuple[Record, BoundFit]:
+    """Return the record of a fit, and the fit bound to its data. Refuse any other data."""
     if unknown := set(fit_params) - {"Z", "sample_weight", "clusters"}:
         raise TypeError(
             f"Unexpected arguments {sorted(unknown)}; the data of fit are Z, sample_weight and "
@@ -25,20 +25,20 @@ def restore(fitted: Any, X: Any, y: Any, fit_params: dict[str, Any]) -> tuple[Re
     data = X
     for step in steps:
         data = step.transform(data)
-    task = record.training_task(data, others)
-    if task is None and steps:
+    fit = record.bind_training_data(data, others)
+    if fit is None and steps:
         # A cross-fitted step gives other columns in fit_transform than in transform.
         data = X
         for step in steps:
             data = clone(step).fit_transform(data, y)
-        task = record.training_task(data, others)
-    if task is None:
+        fit = record.bind_training_data(data, others)
+    if fit is None:
         hint = " If a pipeline step is random, give it a random_state." if steps else ""
         raise ValueError(
             "These data do not reproduce the fit. Pass the X and y that were fitted, with the same "
             f"Z, sample_weight and clusters.{hint}"
         )
-    return record, task
+    return record, fit
 
 
 def require_convergence(record: Record) -> None:

@@ -34,8 +34,8 @@ def observation_moments(estimator: Any, X: Any, y: Any = None, **fit_params: Any
     >>> observation_moments(iv, data).columns.tolist()
     ['intercept', 'motheduc', 'fatheduc']
     """
-    record, task = restore(estimator, X, y, fit_params)
-    problem = task.problem
+    record, fit = restore(estimator, X, y, fit_params)
+    problem = fit.problem
     return pd.DataFrame(
         problem.moments(record.theta) @ problem.basis, problem.row_labels, problem.moment_names
     )
@@ -69,13 +69,13 @@ def residuals(estimator: Any, X: Any, y: Any = None, **fit_params: Any) -> pd.Se
     >>> len(data), len(residuals(iv, data))
     (753, 428)
     """
-    record, task = restore(estimator, X, y, fit_params)
-    values = task.problem.row_residuals(record.theta)
+    record, fit = restore(estimator, X, y, fit_params)
+    values = fit.problem.row_residuals(record.theta)
     if values is None:
         raise ValueError(
             "This model has no residual for each row. See observation_moments, or predict."
         )
-    labels = task.problem.row_labels
+    labels = fit.problem.row_labels
     if len(values) == 1:
         return pd.Series(values[0], labels, name="residual")
     return pd.DataFrame(values.T, labels, record.outcomes or None)
@@ -108,6 +108,6 @@ def influence_functions(estimator: Any, X: Any, y: Any = None, **fit_params: Any
     >>> np.allclose(np.sqrt((rows**2).sum()) / len(rows), iv.std_errors_)
     True
     """
-    record, task = restore(estimator, X, y, fit_params)
-    rows = -task.problem.moments(record.theta) @ sensitivity_of(record).T
-    return pd.DataFrame(rows, task.problem.row_labels, record.names)
+    record, fit = restore(estimator, X, y, fit_params)
+    rows = -fit.problem.moments(record.theta) @ sensitivity_of(record).T
+    return pd.DataFrame(rows, fit.problem.row_labels, record.names)

@@ -11,16 +11,16 @@ import numpy as np
 import pandas as pd
 
 from skgmm._data.options import in_words
-from skgmm._engine.kclass import TwoStage
-from skgmm._engine.leverage import POWERS
+from skgmm._engine.bound_fit import BoundFit
 from skgmm._engine.record import Record
-from skgmm._engine.task import Task
-from skgmm._numerics.first_stage import FirstStage
+from skgmm._methods.kclass import TwoStage
+from skgmm._methods.leverage import POWERS
 from skgmm._numerics.linalg import Array
-from skgmm._numerics.nagar import critical_effective_f, worst_bias
-from skgmm._numerics.problem import Fitted, Regression
-from skgmm._numerics.results import HypothesisTest, chi2_test, outcome, unavailable
 from skgmm._parameters import documented
+from skgmm._problem.first_stage import FirstStage
+from skgmm._problem.hypothesis import HypothesisTest, chi2_test, outcome, unavailable
+from skgmm._problem.nagar import critical_effective_f, worst_bias
+from skgmm._problem.problem import Fitted, Regression
 from skgmm._storage import stored
 from skgmm._summary.render import Block, numbers
 from skgmm._summary.summary import Summary, first_stage_block, first_stage_table
@@ -45,8 +45,8 @@ class AuxiliaryRegression(FittedEstimator):
         return self.summary().to_text()
 
 
-def _instrumented(task: Task, what: str) -> list[Regression]:
-    found = [own for own in task.problem.regressions() if own.equation.endogenous]
+def _instrumented(fit: BoundFit, what: str) -> list[Regression]:
+    found = [own for own in fit.problem.regressions() if own.equation.endogenous]
     if not found:
         raise ValueError(
             f"{what} needs a linear or exponential model with endogenous columns, and all its "
@@ -86,19 +86,19 @@ def first_stages(estimator: Any, X: Any, y: Any = None, **fit_params: Any) -> di
     >>> {name: round(float(stage.params_["fatheduc"]), 4) for name, stage in stages.items()}
     {'educ': 0.2694, 'lwage': 0.0159}
     """
-    record, task = restore(estimator, X, y, fit_params)
-    _instrumented(task, "first_stages")
+    record, fit = restore(estimator, X, y, fit_params)
+    _instrumented(fit, "first_stages")
     found = {}
-    for regression, name in zip(task.problem.regressions(), record.outcomes, strict=True):
+    for regression, name in zip(fit.problem.regressions(), record.outcomes, strict=True):
         equation = regression.equation
         columns = {record.names[j]: equation.regressors[:, j] for j in equation.endogenous}
         for title, column in (columns | {name: equation.outcome}).items() if columns else ():
-            found[title] = _least_squares(record, task, regression, title, column)
+            found[title] = _least_squares(record, fit, regression, title, column)
     return found
 
 
 def _least_squares(
-    record: Record, task: Task, regression: Regression, title: str, column: Array
+    record: Record, fit: BoundFit, regression: Regression, title: str, column: Array
 ) -> AuxiliaryRegression:
     equation = regression.equation
     names = regression.instrument_names
@@ -109,14 +109,14 @@ def _least_squares(
         n_exogenous=len(names),
         endogenous=(),
     )
-    task = task.for_problem(regression.with_equations([own], names))
+    fit = fit.for_problem(regression.with_equations([own], names))
     cov_type = record.recipe.method.cov_type
     method = TwoStage("onestep", cov_type=cov_type if cov_type in POWERS else "standard")
-    result = method.run(task)
+    result = method.run(fit)
     theta = result.solution.theta
-    fitted = Fitted(theta, result.cov, result.sensitivity, np.eye(len(names)), task.omega_of)
+    fitted = Fitted(theta, result.cov, result.sensitivity, np.eye(len(names)), fit.omega_of)
     facts = {key: text for key, text in record.facts.items() if key not in _ROLES}
-    facts["Covariance"] = task.describe_covariance(theta)
+    facts["Covariance"] = fit.describe_covariance(theta)
     stage = AuxiliaryRegression()
     stage._record = replace(
         record,
@@ -128,16 +128,16 @@ def _least_squares(
         converged=True,
         cov=result.cov,
         n_free=len(names),
-        df=np.resize(task.correction.df, len(names)) if result.df is None else result.df,
-        mean=task.problem.mean(theta),
-        jacobian=task.problem.jacobian(theta),
+        df=np.resize(fit.correction.df, len(names)) if result.df is None else result.df,
+        mean=fit.problem.mean(theta),
+        jacobian=fit.problem.jacobian(theta),
         basis=equation.basis,
-        omega=task.omega(theta),
-        iid=task.problem.gram(theta, center=True),
+        omega=fit.omega(theta),
+        iid=fit.problem.gram(theta, center=True),
         sensitivity=result.sensitivity,
         efficient_whitener=None,
         tests=result.tests,
-        diagnostics=task.problem.diagnostics(fitted),
+        diagnostics=fit.problem.diagnostics(fitted),
         extras={"outcomes": [title]},
         active=[],
         facts={"Outcome": title} | facts,
@@ -215,15 +215,15 @@ def instrument_strength(
     >>> instrument_strength(iv.fit(data), data).underidentification
     Kleibergen-Paap LM test: 11.2306, chi2(3), p = 0.0105
     """
-    record, task = restore(estimator, X, y, fit_params)
-    regression, *others = _instrumented(task, "instrument_strength")
+    record, fit = restore(estimator, X, y, fit_params)
+    regression, *others = _instrumented(fit, "instrument_strength")
     if others:
         raise ValueError("instrument_strength is for one equation. Fit each of them by itself.")
     (stage,) = record.diagnostics.first_stages or []
-    test = _underidentification(task, regression, stage)
+    test = _underidentification(fit, regression, stage)
     values = _stock_yogo(*stage.slopes.shape)
-    if len(stage.names) == 1 and task.problem.linear and np.isfinite(stage.variance).all():
-        values = _montiel_olea_pflueger(task, regression, record.theta) | values
+    if len(stage.names) == 1 and fit.problem.linear and np.isfinite(stage.variance).all():
+        values = _montiel_olea_pflueger(fit, regression, record.theta) | values
     index = pd.MultiIndex.from_tuples(list(values), names=["test", "percent"])
     critical = pd.Series(list(values.values()), index, float, "critical_value")
     table = first_stage_table([stage])
@@ -234,10 +234,12 @@ def instrument_strength(
     return InstrumentStrength(table, test, critical, report)
 
 
-def _underidentification(task: Task, regression: Regression, stage: FirstStage) -> HypothesisTest:
-    name = "Anderson LM test" if task.covariance.constant_variance else "Kleibergen-Paap LM test"
+def _underidentification(
+    fit: BoundFit, regression: Regression, stage: FirstStage
+) -> HypothesisTest:
+    name = "Anderson LM test" if fit.covariance.constant_variance else "Kleibergen-Paap LM test"
     null = regression.reduced_form(regression.equation.endogenous_columns, under_null=True)
-    variance = covariance_under_null(task, null.problem) / task.problem.n
+    variance = covariance_under_null(fit, null.problem) / fit.problem.n
     statistic = replace(stage, residuals=null.unexplained, variance=variance).rank_statistic()
     df = len(stage.slopes) - len(stage.names) + 1
     if np.isnan(statistic):
@@ -246,7 +248,7 @@ def _underidentification(task: Task, regression: Regression, stage: FirstStage) 
 
 
 def _montiel_olea_pflueger(
-    task: Task, regression: Regression, theta: Array
+    fit: BoundFit, regression: Regression, theta: Array
 ) -> dict[tuple[str, int], float]:
     equation = regression.equation
     # The residual stands in for y, which only shifts the coefficient that the worst case is at.
@@ -255,7 +257,7 @@ def _montiel_olea_pflueger(
     if sizes.min() < 1e-10 * sizes.max():
         return {}
     slopes, _, unexplained, products = regression.reduced_form(columns / sizes)
-    variance = task.omega_of(products, task.problem.q).reshape(2, len(slopes), 2, -1)
+    variance = fit.omega_of(products, fit.problem.q).reshape(2, len(slopes), 2, -1)
     values = {}
     for method in ("2SLS", "LIML"):
         bias = worst_bias(variance, unexplained.T @ unexplained, liml=method == "LIML")

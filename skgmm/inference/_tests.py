@@ -11,24 +11,24 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skgmm._data.options import positions_of
 from skgmm._data.restrictions import read_hypothesis
-from skgmm._engine.gmm import GMM
-from skgmm._engine.groups import block_whitener, moment_positions
+from skgmm._engine.bound_fit import BoundFit
 from skgmm._engine.record import Record
-from skgmm._engine.task import Task
-from skgmm._numerics.derived import Derived
+from skgmm._methods.gmm.method import GMM
 from skgmm._numerics.linalg import (
     block_diagonal,
     invert_upper,
     null_directions,
     r_factor,
 )
-from skgmm._numerics.problem import NO_PARAMETERS, Regression
-from skgmm._numerics.results import HypothesisTest, chi2_test, unavailable
-from skgmm._numerics.solvers.criteria import FixedWeight
-from skgmm._numerics.solvers.minimize import Solution
-from skgmm._numerics.solvers.region import Constraint
+from skgmm._numerics.region import Constraint
+from skgmm._optimize.criteria import FixedWeight
+from skgmm._optimize.minimize import Solution
 from skgmm._parameters import documented
+from skgmm._problem.derived import Derived
+from skgmm._problem.hypothesis import HypothesisTest, chi2_test, unavailable
+from skgmm._problem.problem import NO_PARAMETERS, Regression
 
+from ._groups import block_whitener, moment_positions
 from ._restore import require_convergence, require_criterion, restore
 from ._restricted import Restricted, score_statistic
 
@@ -44,10 +44,10 @@ def failed(name: str, df: int, *solutions: Solution) -> HypothesisTest | None:
 
 
 def _under_null(
-    record: Record, task: Task, hypothesis: Any
+    record: Record, fit: BoundFit, hypothesis: Any
 ) -> tuple[Restricted, Solution, list[Constraint]]:
     equalities = read_hypothesis(hypothesis, record.names, record.theta, record.cov.std_errors)
-    restricted = Restricted(task, record.criterion(task))
+    restricted = Restricted(fit, record.criterion(fit))
     return restricted, restricted.under(equalities), equalities
 
 
@@ -81,9 +81,9 @@ def lr_test(
     >>> lr_test(iv, data, hypothesis="educ = 0.1").df
     1
     """
-    record, task = restore(estimator, X, y, fit_params)
+    record, fit = restore(estimator, X, y, fit_params)
     require_criterion(record)
-    restricted, solution, equalities = _under_null(record, task, hypothesis)
+    restricted, solution, equalities = _under_null(record, fit, hypothesis)
     name = "LR test"
     df = len(equalities)
     return failed(name, df, restricted.best, solution) or chi2_test(
@@ -117,16 +117,16 @@ def lm_test(
     >>> lm_test(iv, data, hypothesis="educ = 0, exper = 0").pvalue < 0.01
     True
     """
-    record, task = restore(estimator, X, y, fit_params)
+    record, fit = restore(estimator, X, y, fit_params)
     require_criterion(record)
-    _, solution, equalities = _under_null(record, task, hypothesis)
+    _, solution, equalities = _under_null(record, fit, hypothesis)
     df = len(equalities)
     if np.isinf(solution.value):
         return unavailable(
             "LM test", df, "there is no restricted estimate; lr_test rejects outright"
         )
     return failed("LM test", df, solution) or chi2_test(
-        "LM test", score_statistic(task, solution.theta, equalities), df, record.df_resid
+        "LM test", score_statistic(fit, solution.theta, equalities), df, record.df_resid
     )
 
 
@@ -161,37 +161,37 @@ def c_test(
     >>> c_test(iv, data, moments="huseduc").pvalue > 0.05
     True
     """
-    record, task = restore(estimator, X, y, fit_params)
+    record, fit = restore(estimator, X, y, fit_params)
     require_convergence(record)
-    problem = task.problem
+    problem = fit.problem
     suspect = moment_positions(record, moments)
-    if not 0 < len(suspect) <= min(task.df, problem.q - 1):
+    if not 0 < len(suspect) <= min(fit.n_overidentifying, problem.q - 1):
         raise ValueError(
             f"The other moments must identify the model by themselves, so between 1 and "
-            f"{task.df} moments can be tested; got {len(suspect)}."
+            f"{fit.n_overidentifying} moments can be tested; got {len(suspect)}."
         )
     keep = [k for k in range(problem.q) if k not in suspect]
-    trusted = replace(task, problem=Derived(problem, keep=keep))
+    trusted = replace(fit, problem=Derived(problem, keep=keep))
     trusted.check_identification()
-    criterion = record.criterion(task)
+    criterion = record.criterion(fit)
     smaller = record.recipe.method.own_criterion(trusted)
     df = len(suspect)
     if smaller is None:
-        whitener = record.whitener(task)
+        whitener = record.whitener(fit)
         block = block_whitener(record, whitener, keep)
         smaller = FixedWeight(trusted.problem, block, efficient=True)
         df = len(whitener) - len(block)
     if not df:
         return unavailable("C test", 0, "the other moments alone have the rank of them all")
-    full = Restricted(task, criterion).best
+    full = Restricted(fit, criterion).best
     part = Restricted(trusted, smaller).best
     return failed("C test", df, full, part) or chi2_test("C test", full.value - part.value, df)
 
 
-def unrestricted_regression(task: Task) -> Regression | None:
+def unrestricted_regression(fit: BoundFit) -> Regression | None:
     """Return the equation of a linear fit with one outcome and no constraints; otherwise None."""
-    restricted = task.region.equalities or task.region.inequalities
-    return None if restricted else task.problem.regression()
+    restricted = fit.region.equalities or fit.region.inequalities
+    return None if restricted else fit.problem.regression()
 
 
 @documented
@@ -227,8 +227,8 @@ def endogeneity_test(
     >>> endogeneity_test(iv.fit(data), data)
     Endogeneity test: 2.5818, chi2(1), p = 0.1081
     """
-    record, task = restore(estimator, X, y, fit_params)
-    regression = unrestricted_regression(task)
+    record, fit = restore(estimator, X, y, fit_params)
+    regression = unrestricted_regression(fit)
     if regression is None or not regression.equation.endogenous:
         raise ValueError(
             "endogeneity_test needs one linear equation with endogenous columns, and no "
@@ -256,8 +256,8 @@ def endogeneity_test(
     augmented = regression.with_equations(
         [control], record.names + [f"residual {j}" for j in range(k)]
     )
-    task = task.for_problem(augmented)
-    result = GMM("onestep").run(task)
+    fit = fit.for_problem(augmented)
+    result = GMM("onestep").run(fit)
     added = np.eye(len(augmented.names))[-k:]
     statistic = result.cov.mapped(added).distance(added @ result.solution.theta)
-    return chi2_test("Endogeneity test", statistic, k, task.correction.df[0])
+    return chi2_test("Endogeneity test", statistic, k, fit.correction.df[0])

@@ -10,13 +10,14 @@ import pandas as pd
 from skgmm._data.expressions import parse
 from skgmm._data.options import check_flag
 from skgmm._data.restrictions import by_name, value_and_jacobian
-from skgmm._engine.groups import difference_in_hansen
 from skgmm._engine.record import Record
 from skgmm._engine.wald import ratio_table, wald
 from skgmm._numerics.linalg import Array, Sandwich
-from skgmm._numerics.results import HypothesisTest
 from skgmm._parameters import documented
+from skgmm._problem.hypothesis import HypothesisTest
 from skgmm.estimators._unwrap import record_of
+
+from ._groups import difference_in_hansen
 
 
 @documented

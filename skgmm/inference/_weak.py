@@ -12,12 +12,12 @@ import pandas as pd
 from scipy import special
 
 from skgmm._data.options import as_list, check_choice, check_level, positions_of
+from skgmm._engine.bound_fit import BoundFit
 from skgmm._engine.record import Record
-from skgmm._engine.task import Task
 from skgmm._numerics.linalg import Array
 from skgmm._numerics.progress import progress_bar
-from skgmm._numerics.results import HypothesisTest, chi2_test, critical, unavailable
 from skgmm._parameters import documented
+from skgmm._problem.hypothesis import HypothesisTest, chi2_test, critical, unavailable
 
 from ._profile import Profile
 from ._reduced_form import VARIANCES, ReducedForm
@@ -142,10 +142,10 @@ class _StockWright:
 
     name = NAMES["s"]
 
-    def __init__(self, record: Record, task: Task, positions: list[int]) -> None:
-        task.require_full_rank(record.theta)
-        self.profile = Profile(record, task, positions, "s", task.continuously_updated())
-        self.df = task.df + len(positions)
+    def __init__(self, record: Record, fit: BoundFit, positions: list[int]) -> None:
+        fit.require_full_rank(record.theta)
+        self.profile = Profile(record, fit, positions, "s", fit.continuously_updated())
+        self.df = fit.n_overidentifying + len(positions)
 
     def at(self, values: Array) -> HypothesisTest:
         solution, statistic = self.profile.solve(values)
@@ -158,29 +158,29 @@ class _StockWright:
 
 
 def robust_test(
-    record: Record, task: Task, parameters: Any, test: str, variance: str
+    record: Record, fit: BoundFit, parameters: Any, test: str, variance: str
 ) -> tuple[_Linear | _StockWright, list[int]]:
     """Choose the test for these parameters, which default to the endogenous coefficients."""
     check_choice("test", test, NAMES)
     check_choice("variance", variance, VARIANCES)
-    regression = unrestricted_regression(task)
+    regression = unrestricted_regression(fit)
     names = record.names
     endogenous = [] if regression is None else list(regression.equation.endogenous)
     positions = (
         positions_of(parameters, names, "parameter") or endogenous or list(range(len(names)))
     )
     if regression is not None and test != "s" and set(positions) <= set(endogenous):
-        form = ReducedForm(task, regression, record.theta, variance)
+        form = ReducedForm(fit, regression, record.theta, variance)
         return _Linear(form, positions, test), positions
     if variance == "null":
-        task = replace(task, covariance=task.covariance.uncentred(), debiased=False)
+        fit = replace(fit, covariance=fit.covariance.uncentred(), debiased=False)
     if test in ("k", "clr") or variance == "cosine":
         asked = "variance='cosine'" if variance == "cosine" else f"test={test!r}"
         raise ValueError(
             f"{asked} is for the endogenous coefficients of one unconstrained linear "
             "equation. Use test='s', Stock and Wright's test, which works for any model."
         )
-    return _StockWright(record, task, positions), positions
+    return _StockWright(record, fit, positions), positions
 
 
 @documented
@@ -232,8 +232,8 @@ def weak_iv_test(
     parameters = None
     if isinstance(value, Mapping | pd.Series):
         parameters, value = zip(*value.items(), strict=True)
-    record, task = restore(estimator, X, y, fit_params)
-    chosen, positions = robust_test(record, task, parameters, test, variance)
+    record, fit = restore(estimator, X, y, fit_params)
+    chosen, positions = robust_test(record, fit, parameters, test, variance)
     values = np.array(as_list(value), dtype=float)
     if len(values) not in (1, len(positions)) or not np.isfinite(values).all():
         raise ValueError(
@@ -288,16 +288,16 @@ def weak_iv_set(
     >>> weak_iv_set(iv, data)
     95% Anderson-Rubin set for educ: [-0.254364, 0.392813]
     """
-    record, task = restore(estimator, X, y, fit_params)
-    chosen, j = one_parameter(record, task, parameter, test, variance)
+    record, fit = restore(estimator, X, y, fit_params)
+    chosen, j = one_parameter(record, fit, parameter, test, variance)
     intervals = chosen.intervals(check_level(level), record.cov.std_errors[j])
     return ConfidenceSet(record.names[j], chosen.name, level, intervals)
 
 
 def one_parameter(
-    record: Record, task: Task, parameter: Any, test: str, variance: str = "unrestricted"
+    record: Record, fit: BoundFit, parameter: Any, test: str, variance: str = "unrestricted"
 ) -> tuple[_Linear | _StockWright, int]:
-    chosen, positions = robust_test(record, task, parameter, test, variance)
+    chosen, positions = robust_test(record, fit, parameter, test, variance)
     if len(positions) != 1:
         names = [record.names[j] for j in positions]
         raise ValueError(f"A set is for one parameter. Pass parameter=, one of {names}.")

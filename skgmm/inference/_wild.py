@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from skgmm._data.options import check_choice, check_flag, check_integer, check_level, positions_of
-from skgmm._engine.leverage import independent_units
 from skgmm._engine.record import Record
-from skgmm._numerics.equation import Equation
+from skgmm._methods.leverage import independent_units
 from skgmm._numerics.layout import Grouping
 from skgmm._numerics.limits import check_allocation
 from skgmm._numerics.linalg import Array, pseudo_inverse
 from skgmm._numerics.progress import progress_bar
 from skgmm._parameters import documented
+from skgmm._problem.equation import Equation
 from skgmm._storage import stored
 
 from ._resample import generator_seed
@@ -142,12 +142,12 @@ def wild_bootstrap(
     check_choice("test", test, ["t", "ar"])
     if not np.isfinite(value):
         raise ValueError(f"value must be a finite number; got {value!r}.")
-    record, task = restore(estimator, X, y, fit_params)
-    regression, clusters = independent_units(task, "wild_bootstrap")
+    record, fit = restore(estimator, X, y, fit_params)
+    regression, clusters = independent_units(fit, "wild_bootstrap")
     if clusters is None:
-        if task.problem.layout.counts is not None:
+        if fit.problem.layout.counts is not None:
             raise ValueError("With frequency weights, wild_bootstrap needs clusters.")
-        clusters = Grouping.of(np.arange(task.problem.layout.n_rows))
+        clusters = Grouping.of(np.arange(fit.problem.layout.n_rows))
     equation = regression.equation
     j = _tested(record, equation, parameter, test)
     if test == "t":

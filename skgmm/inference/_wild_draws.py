@@ -11,12 +11,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skgmm._numerics.hat import Hat
-from skgmm._numerics.kclass import explained_ratios, kclass
+from skgmm._methods.kclass import kclass
 from skgmm._numerics.layout import Grouping
 from skgmm._numerics.limits import check_allocation
-from skgmm._numerics.linalg import Array, r_factor
-from skgmm._numerics.problem import Regression
+from skgmm._numerics.linalg import Array, explained_ratios, r_factor
+from skgmm._problem.hat import Hat
+from skgmm._problem.problem import Regression
 
 _BATCH = 2**21  # numbers in the largest array of a batch of samples
 

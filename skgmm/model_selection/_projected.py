@@ -14,9 +14,9 @@ from skgmm._data.table import Table
 from skgmm._numerics.linalg import Array
 from skgmm._storage import stored
 from skgmm.estimators._unwrap import record_of
+from skgmm.moments._column_roles import ONE
 from skgmm.moments._linear.design import Design, shifts_of
 from skgmm.moments._linear.plan import Planner, orthonormal
-from skgmm.moments._linear.roles import ONE
 
 from ._scorer import Scorer
 

@@ -13,12 +13,13 @@ from sklearn.exceptions import NotFittedError
 
 from skgmm._data.sample import Labels, Sample
 from skgmm._data.table import Table
-from skgmm._drivers.function import SubclassModelDriver
-from skgmm._drivers.model import ModelDriver
 from skgmm._numerics.linalg import Array
-from skgmm._numerics.problem import Problem
+from skgmm._problem.model import ModelDriver
+from skgmm._problem.problem import Problem
 from skgmm._storage import stored
 from skgmm.base import MomentModel
+
+from ._function import SubclassModelDriver
 
 
 class BuiltInModel(MomentModel):
@@ -102,3 +103,10 @@ class ChangedModelDriver(SubclassModelDriver):
             in_x = tuple(ref for ref in sample.labels.clusters if ref.source == "X")
             self.model._labels = replace(sample.labels, clusters=in_x)
         return super().bind(sample, theta0, fit)
+
+
+def model_driver(model: MomentModel) -> ModelDriver:
+    """Return a driver that has learnt nothing yet, and shares no state with the model."""
+    if isinstance(model, BuiltInModel):
+        return model._driver()
+    return SubclassModelDriver(clone(model))

@@ -11,8 +11,23 @@ import numpy as np
 from skgmm._data.options import check_choice, in_words
 from skgmm._data.sample import Ref, Sample, refs
 from skgmm._data.threads import one_thread_at_a_time
-from skgmm._drivers.model import ModelDriver, on_all_rows, require_y
-from skgmm._drivers.user_function import (
+from skgmm._numerics.derivatives import Differences
+from skgmm._numerics.layout import Layout
+from skgmm._numerics.linalg import Array
+from skgmm._parameters import documented
+from skgmm._problem.model import ModelDriver, on_all_rows, require_y
+from skgmm._problem.problem import Problem
+from skgmm._storage import stored
+
+from ._built_in import BuiltInModel
+from ._column_roles import ONE, assign
+from ._formula.formula import Formula, expand
+from ._linear.design import Design, shifts_of
+from ._linear.driver import roles_of
+from ._linear.plan import Plan, Planner, design_columns, orthonormal, role_facts
+from ._linear.problem import LinearProblem
+from ._residuals import EXPONENTIAL, ExponentialResiduals, FunctionResiduals, Instruments
+from ._user_function import (
     UserFunction,
     arguments_of,
     call_predict,
@@ -20,21 +35,6 @@ from skgmm._drivers.user_function import (
     in_order_of_fit,
     named_start,
 )
-from skgmm._numerics.derivatives import Differences
-from skgmm._numerics.layout import Layout
-from skgmm._numerics.linalg import Array
-from skgmm._numerics.problem import Problem
-from skgmm._parameters import documented
-from skgmm._storage import stored
-
-from ._built_in import BuiltInModel
-from ._linear.design import Design, shifts_of
-from ._linear.driver import roles_of
-from ._linear.formula import Formula, expand
-from ._linear.plan import Plan, Planner, design_columns, orthonormal, role_facts
-from ._linear.problem import LinearProblem
-from ._linear.roles import ONE, assign
-from ._residuals import EXPONENTIAL, ExponentialResiduals, FunctionResiduals, Instruments
 
 
 @stored("NonlinearIV")

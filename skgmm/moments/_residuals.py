@@ -10,13 +10,13 @@ import numpy as np
 from scipy import optimize
 
 from skgmm._numerics.derivatives import Differences
-from skgmm._numerics.instrumented import InstrumentedProblem
 from skgmm._numerics.layout import Layout
 from skgmm._numerics.linalg import Array, column_norms, involved, null_directions, r_factor
-from skgmm._numerics.problem import Diagnostics, Fitted, Problem, Regression, Stage
+from skgmm._problem.instrumented import InstrumentedProblem
+from skgmm._problem.problem import Diagnostics, Fitted, Problem, Regression, Stage
 
+from ._column_roles import ONE
 from ._linear.problem import LinearProblem
-from ._linear.roles import ONE
 
 # The residual and its derivative in the index x'beta, from y and exp(x'beta).
 EXPONENTIAL: dict[str, Callable[[Array, Array], tuple[Array, Array]]] = {

@@ -10,8 +10,8 @@ import numpy as np
 
 from skgmm._data.options import as_list, check_choice, check_level
 from skgmm._numerics.linalg import Array
-from skgmm._numerics.results import critical
 from skgmm._parameters import documented
+from skgmm._problem.hypothesis import critical
 from skgmm._storage import stored
 from skgmm.inference import ConfidenceRegion, profile_region
 from skgmm.inference._profile import Profile
@@ -88,9 +88,9 @@ class ProfileDisplay(Display):
         """
         check_choice("test", test, ["lr", "lm", "j", "ar", "k", "s"])
         check_level(level)
-        record, task = restore(estimator, X, y, fit_params)
+        record, fit = restore(estimator, X, y, fit_params)
         if test in ("ar", "k", "s"):
-            robust, j = one_parameter(record, task, parameter, test)
+            robust, j = one_parameter(record, fit, parameter, test)
             name = robust.name
             limit = critical(level, robust.df)
 
@@ -98,7 +98,7 @@ class ProfileDisplay(Display):
                 return robust.at(value).statistic
         else:
             require_criterion(record)
-            profile = Profile(record, task, [parameter], test)
+            profile = Profile(record, fit, [parameter], test)
             name = test.upper()
             limit = critical(level, 1, record.df_resid)
             (j,) = profile.positions

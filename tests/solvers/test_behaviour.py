@@ -10,7 +10,7 @@ from scipy import optimize, stats
 from sklearn.exceptions import ConvergenceWarning
 
 from skgmm import GELEstimator, GMMEstimator, datasets
-from skgmm._numerics.solvers.search import METHODS
+from skgmm._optimize.search import METHODS
 from skgmm.moments import NonlinearIV, stable_characteristic_function
 from skgmm.solvers import solve_lambda
 from tests.helpers import assert_same

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from skgmm._numerics.hat import Hat
 from skgmm._numerics.layout import Grouping, Layout
 from skgmm._numerics.limits import check_allocation
 from skgmm._numerics.linalg import EPS, Array
+from skgmm._problem.hat import Hat
 
 from .design import Design
 from .schur import solve

@@ -15,19 +15,19 @@ import pandas as pd
 from skgmm._data.options import check_flag, listing
 from skgmm._data.sample import Ref, Sample
 from skgmm._data.threads import one_thread_at_a_time
-from skgmm._drivers.model import ModelDriver, on_all_rows
 from skgmm._numerics.layout import Grouping, Layout
 from skgmm._numerics.linalg import Array
-from skgmm._numerics.problem import Problem
+from skgmm._problem.model import ModelDriver, on_all_rows
+from skgmm._problem.problem import Problem
+from skgmm.moments._column_roles import ONE, Roles, assign
+from skgmm.moments._formula.formula import Formula, expand, read_formula
 
 from .absorb import FixedEffects, SweptDesign
 from .cells import design_of, sums_of
 from .design import Design, shifts_of
 from .factors import factorize, read_factors, singletons, without_singletons
-from .formula import Formula, expand, read_formula
 from .plan import Planner, design_columns, role_facts
 from .problem import LinearProblem
-from .roles import ONE, Roles, assign
 
 
 def roles_of(

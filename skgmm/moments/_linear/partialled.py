@@ -9,17 +9,17 @@ import numpy as np
 from skgmm._data.options import in_words
 from skgmm._data.sample import Ref, Sample
 from skgmm._data.threads import one_thread_at_a_time
-from skgmm._drivers.model import ModelDriver, require_y
 from skgmm._numerics.layout import Layout
 from skgmm._numerics.linalg import Array
+from skgmm._problem.model import ModelDriver, require_y
 from skgmm._storage import stored
+from skgmm.moments._column_roles import ONE, Roles
+from skgmm.moments._formula.formula import Formula
 
 from .crossfit import FoldLearners, settings_of
 from .design import Design
 from .driver import LinearDriver, roles_of
-from .formula import Formula
 from .problem import LinearProblem
-from .roles import ONE, Roles
 
 
 def _residual(ref: Ref) -> Ref:

@@ -9,7 +9,6 @@ import numpy as np
 
 from skgmm._data.options import in_words, listing
 from skgmm._data.sample import Ref
-from skgmm._numerics.equation import Equation
 from skgmm._numerics.limits import check_square
 from skgmm._numerics.linalg import (
     Array,
@@ -18,10 +17,11 @@ from skgmm._numerics.linalg import (
     invert_upper,
     involved,
 )
+from skgmm._problem.equation import Equation
 from skgmm._storage import stored
+from skgmm.moments._column_roles import ONE, Roles
 
 from .design import Design
-from .roles import ONE, Roles
 
 
 @stored("Plan")

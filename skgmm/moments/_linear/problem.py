@@ -9,14 +9,14 @@ from functools import cached_property
 import numpy as np
 
 from skgmm._numerics.cache import LastResult
-from skgmm._numerics.equation import Equation
-from skgmm._numerics.equation_fit import EquationFit, fitted_per_equation
-from skgmm._numerics.first_stage import FirstStage
-from skgmm._numerics.hat import Hat
-from skgmm._numerics.instrumented import InstrumentedProblem
 from skgmm._numerics.layout import Grouping, Layout
 from skgmm._numerics.linalg import EPS, Array, block_diagonal, squared_length
-from skgmm._numerics.problem import Diagnostics, Fitted, Problem, Projection, Stage
+from skgmm._problem.equation import Equation
+from skgmm._problem.equation_fit import EquationFit, fitted_per_equation
+from skgmm._problem.first_stage import FirstStage
+from skgmm._problem.hat import Hat
+from skgmm._problem.instrumented import InstrumentedProblem
+from skgmm._problem.problem import Diagnostics, Fitted, Problem, Projection, Stage
 
 from .absorb import SweptDesign
 from .design import Design

@@ -6,17 +6,17 @@ import copy
 from typing import Any
 
 from skgmm._data.sample import Sample
-from skgmm._drivers.model import ModelDriver, require_y
-from skgmm._numerics.problem import Problem
 from skgmm._parameters import documented
+from skgmm._problem.model import ModelDriver, require_y
+from skgmm._problem.problem import Problem
 from skgmm._storage import stored
 from skgmm.moments._built_in import BuiltInModel
+from skgmm.moments._column_roles import Roles
+from skgmm.moments._formula.formula import Formula
 
 from .driver import LinearDriver, roles_of
-from .formula import Formula
 from .partialled import PartialledDriver
 from .partitioned import Partitions
-from .roles import Roles
 
 
 @stored("LinearIV")

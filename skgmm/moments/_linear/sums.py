@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skgmm._numerics.instrumented import products
 from skgmm._numerics.layout import Grouping
 from skgmm._numerics.linalg import Array, row_gram
+from skgmm._problem.instrumented import products
 
 from .design import Design
 

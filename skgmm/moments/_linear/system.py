@@ -8,14 +8,14 @@ from typing import Any
 
 from skgmm._data.options import check_flag
 from skgmm._data.sample import Ref, Sample
-from skgmm._drivers.model import ModelDriver
 from skgmm._parameters import documented
+from skgmm._problem.model import ModelDriver
 from skgmm._storage import stored
 from skgmm.moments._built_in import BuiltInModel
+from skgmm.moments._column_roles import ONE, Roles
+from skgmm.moments._formula.formula import Formula
 
 from .driver import LinearDriver, roles_of
-from .formula import Formula
-from .roles import ONE, Roles
 from .single import LinearIV
 
 

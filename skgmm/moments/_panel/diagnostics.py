@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from skgmm._numerics.linalg import Array, NotPositiveDefiniteError, pseudo_inverse
-from skgmm._numerics.problem import Diagnostics, Fitted, FixedRows
-from skgmm._numerics.results import HypothesisTest, chi2_test, unavailable
+from skgmm._problem.hypothesis import HypothesisTest, chi2_test, unavailable
+from skgmm._problem.problem import Diagnostics, Fitted, FixedRows
 
 from .grid import difference_matrix
 from .problem import PanelProblem

@@ -12,10 +12,10 @@ from scipy import sparse
 from skgmm._data.options import listing
 from skgmm._data.sample import Ref, Sample, refs
 from skgmm._data.threads import one_thread_at_a_time
-from skgmm._drivers.model import ModelDriver, on_all_rows, refuse_z, require_y
 from skgmm._numerics.limits import check_allocation, check_square
 from skgmm._numerics.linalg import EPS, Array, independent, r_factor, unit_diagonal
-from skgmm._numerics.problem import Problem
+from skgmm._problem.model import ModelDriver, on_all_rows, refuse_z, require_y
+from skgmm._problem.problem import Problem
 from skgmm._storage import stored
 
 from .diagnostics import DiagnosedPanel

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from typing import Any
 
-from skgmm._drivers.model import ModelDriver
+from skgmm._problem.model import ModelDriver
 from skgmm._storage import stored
 from skgmm.moments._built_in import BuiltInModel
 

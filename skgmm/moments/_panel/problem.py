@@ -11,7 +11,7 @@ from scipy import sparse
 
 from skgmm._numerics.layout import Layout
 from skgmm._numerics.linalg import Array, invert_upper, pivoted_whitener
-from skgmm._numerics.problem import Problem
+from skgmm._problem.problem import Problem
 
 from .grid import Transformation
 from .instruments import TRANSFORMED, sparse_triangle

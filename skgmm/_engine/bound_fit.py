@@ -1,0 +1,169 @@
+"""A fit that is bound to its data: the problem, its covariance and its restrictions."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from skgmm._data.options import listing
+from skgmm._drivers.covariance import CovarianceDriver, Omega, too_few_rows
+from skgmm._numerics.cache import LastResult
+from skgmm._numerics.linalg import Array, NotPositiveDefiniteError
+from skgmm._numerics.region import Region
+from skgmm._optimize.check import unidentified
+from skgmm._optimize.criteria import ContinuouslyUpdated
+from skgmm._optimize.minimize import SearchSettings
+from skgmm._problem.equation_fit import fitted_per_equation
+from skgmm._problem.problem import NO_PARAMETERS, Problem
+
+from .freedom import Correction, correction, no_correction
+
+
+@dataclass(frozen=True)
+class BoundFit:
+    """What a method needs, in arrays.
+
+    Attributes
+    ----------
+    starts : list of ndarray
+        The first is the user's.
+    stated_factor : float, optional
+        The small-sample factor of a stored fit, where it is not to be worked out again.
+    """
+
+    problem: Problem
+    covariance: CovarianceDriver
+    region: Region
+    settings: SearchSettings
+    starts: list[Array]
+    debiased: bool
+    stated_factor: float | None = None
+
+    @property
+    def n_overidentifying(self) -> int:
+        """The number of overidentifying restrictions."""
+        return self.problem.q - self.region.n_free
+
+    @cached_property
+    def n_free_by_equation(self) -> Array:
+        """The number of free parameters in each equation."""
+        problem = self.problem
+        if not problem.parameter_owners.any() and not problem.moment_owners.any():
+            return np.array([self.region.n_free])
+        free = self.region.basis(self.starts[0])
+        return fitted_per_equation(problem.parameter_owners, problem.moment_owners.max() + 1, free)
+
+    @cached_property
+    def correction(self) -> Correction:
+        if not self.debiased:
+            return no_correction(len(self.n_free_by_equation))
+        found = correction(self.problem.layout, self.covariance, self.n_free_by_equation)
+        if self.stated_factor is None:
+            return found
+        return found._replace(factors=np.full(len(self.n_free_by_equation), self.stated_factor))
+
+    @cached_property
+    def scale(self) -> Array:
+        """The square root of each moment's small-sample factor."""
+        return np.sqrt(self.correction.factors)[self.problem.moment_owners]
+
+    @cached_property
+    def _estimates(self) -> LastResult[Omega]:
+        return LastResult()
+
+    @cached_property
+    def _whiteners(self) -> LastResult[Array]:
+        return LastResult()
+
+    def estimate(self, theta: Array) -> Omega:
+        """Estimate the covariance of the moments, without the small-sample correction."""
+        return self._estimates.get(theta, lambda: self.covariance.estimate(self.problem, theta))
+
+    def omega(self, theta: Array) -> Array:
+        """Return the covariance of the moments that errors and tests use."""
+        matrix = self.estimate(theta).matrix
+        return matrix * np.outer(self.scale, self.scale) if self.debiased else matrix
+
+    def omega_of(self, other: Problem, fitted: int) -> Array:
+        """Apply the covariance to fixed moments of the same rows, after so many parameters."""
+        matrix = self.covariance.estimate(other, NO_PARAMETERS).matrix
+        if not self.debiased:
+            return matrix
+        return matrix * correction(other.layout, self.covariance, np.array([fitted])).factors[0]
+
+    def whiten(self, matrix: Array, theta: Array) -> Array:
+        """Return the whitener of a covariance of the moments at theta, or say why it has none."""
+        problem = self.problem
+        arguments = (problem.basis, problem.moment_names, too_few_rows(problem))
+        return self.estimate(theta).whiten(matrix, *arguments)
+
+    def whitener(self, theta: Array) -> Array:
+        """Return the whitener of the efficient weight at theta. It has a row for each rank."""
+        return self._whiteners.get(theta, lambda: self._efficient_whitener(theta))
+
+    def _efficient_whitener(self, theta: Array) -> Array:
+        omega = self.omega(theta)
+        if self.problem.exact_equations(theta).any():
+            raise NotPositiveDefiniteError(
+                "The covariance of the moments is singular: the model fits the data perfectly. "
+                "Check that y is not among the regressors, and that no equation is an identity."
+            )
+        try:
+            return self.whiten(omega, theta)
+        except NotPositiveDefiniteError as error:
+            if error.indefinite or not np.isfinite(omega).all():
+                raise
+            partial = self.problem.generalized_whitener(omega)
+            if partial is None or len(partial) < self.region.n_free:
+                raise
+            return partial
+
+    def require_full_rank(self, theta: Array) -> None:
+        """Explain a singular covariance, before a method that cannot do with less runs into it."""
+        if len(self.whitener(theta)) < self.problem.q:
+            self.whiten(self.omega(theta), theta)
+
+    def with_fixed_bandwidth(self, theta: Array) -> BoundFit:
+        """Return the fit with an automatic bandwidth fixed at its value for theta."""
+        covariance = self.covariance.holding(self.estimate(theta))
+        return self if covariance is self.covariance else replace(self, covariance=covariance)
+
+    def for_problem(self, problem: Problem) -> BoundFit:
+        """Return the fit of other moments of the same rows, without any restrictions."""
+        region = Region.unbounded(problem.names)
+        return BoundFit(
+            problem, self.covariance, region, SearchSettings(), [problem.start], self.debiased
+        )
+
+    def describe_covariance(self, theta: Array) -> str:
+        words = [self.estimate(theta).description]
+        if not self.covariance.center:
+            words.append("uncentred")
+        if self.debiased:
+            words.append("debiased")
+        return ", ".join(words)
+
+    def check_identification(self) -> None:
+        problem = self.problem
+        region = self.region
+        if self.n_overidentifying < 0:
+            raise ValueError(
+                f"There are fewer moments ({problem.q}) than free parameters ({region.n_free}), "
+                "so the model is not identified. Add moments or instruments, or fix parameters "
+                "with constraints."
+            )
+        if self.debiased and np.isnan(self.correction.factors).any():
+            raise ValueError("debiased=True takes more observations than parameters.")
+        knowable = problem.linear and region.linear and not problem.known_identified
+        if knowable and (lost := unidentified(problem, region, problem.start)):
+            raise ValueError(
+                f"The model is not identified: the moments say nothing about {listing(lost)}, or "
+                "about a combination of them. Add relevant instruments."
+            )
+
+    def continuously_updated(self) -> ContinuouslyUpdated:
+        """Return the CUE criterion. Fix the bandwidth first, so it does not change with theta."""
+        pairing = self.covariance.pairing(self.problem.layout)
+        return ContinuouslyUpdated(self.problem, self.omega, pairing, self.scale)

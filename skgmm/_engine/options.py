@@ -1,0 +1,125 @@
+"""An estimator's arguments, checked and frozen, and how they are bound to a problem."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from sklearn.utils import check_random_state
+
+from skgmm._data.options import check_integer, positions_of
+from skgmm._data.restrictions import per_parameter, read_bounds, read_constraints, read_start
+from skgmm._data.sample import Sample
+from skgmm._data.table import Table
+from skgmm._drivers.covariance import CovarianceDriver
+from skgmm._numerics.linalg import Array
+from skgmm._numerics.region import Region
+from skgmm._optimize.minimize import SearchSettings
+from skgmm._problem.derived import keeping
+from skgmm._problem.problem import Problem
+from skgmm._storage import stored
+
+from .bound_fit import BoundFit
+from .method import Method
+
+
+@stored("Recipe")
+@dataclass(frozen=True)
+class FitOptions:
+    """Everything but the model that decides a fit. It shares nothing mutable with the estimator."""
+
+    owner: str  # the name of the estimator's class
+    method: Method
+    covariance: CovarianceDriver
+    debiased: bool
+    missing: str
+    frequency: bool
+    tol: float
+    max_iter: int
+    exclude_moments: Any = None
+    bounds: Any = None
+    constraints: Any = None
+    optimizer: Any = "auto"
+    optimizer_options: Mapping[str, Any] = field(default_factory=dict)
+    jacobian_step: Any = None
+    stated_factor: float | None = None
+
+    def read(self, X: Table, others: Mapping[str, Any]) -> Sample:
+        return Sample.read(X, others, self.missing, self.frequency)
+
+    def holding(self, covariance: CovarianceDriver) -> FitOptions:
+        """Return the recipe with a covariance that keeps the bandwidth of a fit."""
+        return self if covariance is self.covariance else replace(self, covariance=covariance)
+
+    def chosen_moments(self, problem: Problem, sample: Sample) -> Problem:
+        """Return the problem without ``exclude_moments``."""
+        excluded = positions_of(self.exclude_moments, problem.moment_names, "moment")
+        if not excluded:
+            return problem
+        keep = [k for k in range(problem.q) if k not in excluded]
+        if not keep:
+            raise ValueError("exclude_moments leaves no moments.")
+        sample.notes.append(f"Left out the moments {[problem.moment_names[k] for k in excluded]}.")
+        return keeping(problem, keep)
+
+    def bind(self, problem: Problem, theta0: Any) -> BoundFit:
+        """Bind the options to a problem. The search starts at ``theta0``, or the model's start."""
+        names = problem.names
+        region = read_bounds(self.bounds, names)
+        start = _start(problem, region, theta0)
+        if problem.differences:
+            problem.differences.configure(region.lower, region.upper, self._steps(names))
+        constraints = read_constraints(
+            self.constraints, names, start, lambda: problem.scales(start)
+        )
+        settings = SearchSettings(self.optimizer, self.optimizer_options, self.tol, self.max_iter)
+        return BoundFit(
+            problem,
+            self.covariance,
+            region.also(constraints),
+            settings,
+            [start],
+            self.debiased,
+            self.stated_factor,
+        )
+
+    def _steps(self, names: list[str]) -> Array:
+        given = self.jacobian_step
+        if given is None or np.isscalar(given):
+            given = [given] * len(names)
+        steps = np.array(per_parameter(given, names, None, "jacobian_step"), dtype=float)
+        if (steps <= 0).any() or np.isinf(steps).any():
+            raise ValueError(f"jacobian_step must be positive; got {self.jacobian_step!r}.")
+        return steps
+
+
+def _start(problem: Problem, region: Region, theta0: Any) -> Array:
+    if theta0 is None:
+        return region.clip(problem.start)
+    names, values = read_start(theta0)
+    given = values if names is None else dict(zip(names, values, strict=True))
+    start = np.array(per_parameter(given, problem.names, np.nan, "theta0"))
+    outside = ((start < region.lower) | (start > region.upper)) & (region.lower < region.upper)
+    if outside.any():
+        raise ValueError(
+            f"theta0 is outside the bounds for {np.array(problem.names)[outside].tolist()}."
+        )
+    return region.clip(np.where(np.isnan(start), problem.start, start))
+
+
+def scattered_starts(fit: BoundFit, n_init: Any, random_state: Any) -> list[Array]:
+    """Add starts: evenly between finite bounds, and otherwise around the user's start."""
+    start = fit.starts[0]
+    region = fit.region
+    shape = (check_integer("n_init", n_init, 1) - 1, len(start))
+    if not shape[0]:
+        return [start]
+    random = check_random_state(random_state)
+    with np.errstate(all="ignore"):
+        spread = 1.5 * np.maximum(np.abs(start), fit.problem.scales(start))
+        draws = start + spread * random.standard_normal(shape)
+        draws = 2 * region.clip(draws) - draws  # reflect at a single bound
+        boxed = region.lower + (region.upper - region.lower) * random.uniform(size=shape)
+    return [start, *np.where(np.isfinite(boxed), boxed, draws)]

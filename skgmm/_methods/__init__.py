@@ -1,0 +1,1 @@
+"""The methods of estimation, each with its standard errors and its tests."""

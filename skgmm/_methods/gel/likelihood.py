@@ -1,0 +1,81 @@
+"""The GEL criterion, with lambda concentrated out."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from skgmm._numerics.cache import LastResult
+from skgmm._numerics.linalg import Array, invert_upper, pseudo_inverse, whitener_of
+from skgmm._optimize.criteria import Criterion, Local
+from skgmm._problem.problem import Problem
+
+from .multipliers import LambdaSolution, multipliers
+from .rho import Family
+
+
+class Likelihood(Criterion):
+    """The likelihood ratio statistic at theta, times ``factor``."""
+
+    def __init__(self, problem: Problem, family: Family, factor: float = 1.0) -> None:
+        super().__init__(problem)
+        self.family = family
+        self.factor = factor
+        self._inner: LastResult[LambdaSolution] = LastResult()
+        self._guess: Array | None = None
+
+    def inner(self, theta: Array) -> LambdaSolution:
+        def solve() -> LambdaSolution:
+            layout = self.problem.layout
+            rows = self.problem.moments(theta)
+            found = multipliers(rows, layout.shares, layout.n, self.family, self._guess)
+            if found.converged:
+                self._guess = found.lambda_
+            return found
+
+        return self._inner.get(theta, solve)
+
+    @np.errstate(all="ignore")
+    def value(self, theta: Array) -> float:
+        if not np.isfinite(self.problem.mean(theta)).all():
+            return np.inf
+        return self.factor * self.inner(theta).statistic
+
+    def obstacle(self, theta: Array) -> str:
+        if np.isfinite(self.problem.mean(theta)).all():
+            return self.inner(theta).failure
+        return super().obstacle(theta)
+
+    def local(self, theta: Array, precise: bool = True) -> Local:
+        problem = self.problem
+        inner = self.inner(theta)
+        rows = problem.moments(theta)
+        lam = inner.lambda_
+        shares = problem.layout.shares
+        v = rows @ lam
+        size = np.sqrt(self.factor * problem.n)
+        with np.errstate(all="ignore"):
+            _, slopes, curvatures = self.family.rho(v)
+        if self.family.outer is None:
+            # By the envelope theorem, lambda's own response to theta drops out. The gradient is
+            # 2n lambda' mean(rho' G_i), and the Hessian is near 2n G'inverse(H)G with
+            # H = -mean(rho'' g g').
+            whitener = whitener_of((rows.T * (-shares * curvatures)) @ rows)
+            jacobian = problem.weighted_jacobians(theta, (-shares * slopes)[None], precise)[0]
+            return Local(-size * invert_upper(whitener).T @ lam, size * whitener @ jacobian)
+        # Here lambda optimises another function, so its response comes from sum(p g) = 0.
+        # With mu the multiplier on that condition and c the slopes of the discrepancy in v,
+        #     gradient / 2n = lambda' sum((c - p mu'g) G_i) - mu' sum(p G_i).
+        probabilities = inner.probabilities
+        whitener = whitener_of((rows.T * probabilities) @ rows)
+        pull = outer_slopes(probabilities, shares, self.family.outer)
+        mu = whitener.T @ (whitener @ (pull @ rows))
+        weights = np.array([probabilities, pull - probabilities * (rows @ mu)])
+        jacobian, direct = problem.weighted_jacobians(theta, weights, precise)
+        slope = size * whitener @ jacobian
+        return Local(size**2 * (lam @ direct - mu @ jacobian) @ pseudo_inverse(slope), slope)
+
+
+def outer_slopes(probabilities: Array, shares: Array, outer: float) -> Array:
+    """Return half the derivative of the outer discrepancy in each v = lambda'g."""
+    powered = shares * (probabilities / shares) ** outer
+    return (probabilities * powered.sum() - powered) / (1 - outer)

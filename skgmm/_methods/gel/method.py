@@ -1,0 +1,258 @@
+"""GEL: the search, the covariances and the three tests."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from skgmm._data.options import check_flag
+from skgmm._engine.bound_fit import BoundFit
+from skgmm._engine.method import Method, Result
+from skgmm._methods.gmm import variance
+from skgmm._methods.gmm.method import (
+    J_TEST,
+    check_cov_type,
+    initial_whitener,
+    one_step_result,
+    projected_j,
+    solve_exactly,
+    starts_after,
+    two_steps,
+)
+from skgmm._numerics.linalg import Array, NotPositiveDefiniteError, Sandwich, invert_upper
+from skgmm._optimize.criteria import Criterion
+from skgmm._optimize.minimize import Solution, minimize
+from skgmm._problem.derived import Derived
+from skgmm._problem.hypothesis import chi2_test, unavailable
+from skgmm._storage import stored
+
+from .likelihood import Likelihood
+from .rho import family_of
+from .variance import misspecified
+
+TESTS = {"lr": "LR test", "lm": "LM test", "j": J_TEST}
+
+
+@stored("GEL")
+@dataclass(frozen=True)
+class GEL(Method):
+    """Generalized empirical likelihood, from a two-step GMM start."""
+
+    family: Any
+    initial_weight: Any
+    cov_type: str
+    implied_weights: bool
+    nonnegative: bool
+
+    def __post_init__(self) -> None:
+        family_of(self.family)
+        check_cov_type(self.cov_type, ["standard", "misspecified"])
+        check_flag("implied_weights", self.implied_weights)
+        check_flag("nonnegative", self.nonnegative)
+
+    @property
+    def needs_rows(self) -> bool:
+        return True
+
+    def _likelihood(self, fit: BoundFit) -> tuple[Likelihood, str]:
+        """Return the criterion on the rows that count as independent, and how they were made."""
+        family = family_of(self.family)
+        factor = float(np.mean(fit.scale**2))
+        row_map = fit.covariance.independent_rows(fit.problem.layout)
+        if row_map is None:
+            return Likelihood(fit.problem, family, 1 / factor), ""
+        problem = Derived(fit.problem, row_map=row_map)
+        return Likelihood(problem, family, row_map.overlap / factor), row_map.label
+
+    def own_criterion(self, fit: BoundFit) -> Criterion:
+        criterion, mapped = self._likelihood(fit)
+        if not mapped and (reason := _unmodelled_dependence(fit, fit.starts[0])):
+            raise ValueError(f"GEL's likelihood ratios do not hold here: {reason}.")
+        return criterion
+
+    def statistic(self, fit: BoundFit, criterion: Any, theta: Array, test: str) -> float:
+        return _statistics(fit, criterion, theta)[test]
+
+    def run(self, fit: BoundFit) -> Result:
+        whitener = initial_whitener(fit.problem, self.initial_weight)
+        exact = solve_exactly(fit)
+        start = exact or two_steps(fit, whitener)[-1]
+        fit = fit.with_fixed_bandwidth(start.theta)
+        criterion, mapped = self._likelihood(fit)
+        if exact:
+            result = _just_identified(fit, criterion, exact)
+        else:
+            try:
+                fit.require_full_rank(start.theta)
+            except NotPositiveDefiniteError:
+                if start.converged:
+                    raise
+                return _without_lambda(
+                    one_step_result(fit, criterion.family.label, start), fit.n_overidentifying
+                )
+            result = self._searched(fit, criterion, starts_after(fit, start))
+            if not mapped and (reason := _unmodelled_dependence(fit, result.solution.theta)):
+                _allow_for_dependence(fit, result, reason)
+        layout = criterion.problem.layout
+        if result.solution.converged:
+            ratios = result.extras["probabilities"] / layout.shares
+            result.facts["Probabilities"] = (
+                f"from {ratios.min():.3g} to {ratios.max():.3g} times 1/n"
+            )
+        if mapped:
+            result.facts["Moment rows"] = f"{layout.n_rows:,}, {mapped}"
+        result.held = fit.covariance
+        return result
+
+    def _searched(self, fit: BoundFit, criterion: Likelihood, starts: list[Array]) -> Result:
+        problem = criterion.problem
+        label = criterion.family.label
+        if np.isinf(criterion.value(starts[0])) and np.isfinite(criterion.value(fit.starts[0])):
+            # GMM ended outside the convex hull, but the user's start is inside.
+            starts = fit.starts
+        solution = minimize(criterion, starts, fit.region, fit.settings, label)
+        theta = solution.theta
+        probabilities, notes = self._probabilities(criterion, theta)
+        if self.implied_weights:
+            moments = problem.moments(theta)
+            jacobian = problem.weighted_jacobians(theta, probabilities[None])[0]
+            omega = _by_equation(fit, (moments.T * probabilities) @ moments)
+        else:
+            jacobian = problem.jacobian(theta)
+            omega = _covariance(fit, criterion, theta)
+        whitener = fit.whiten(omega, theta)
+        size = criterion.factor * problem.n
+        # Var(theta) = inverse(G'WG) / n, and Var(lambda) = (W - WG inverse(G'WG) G'W) / n.
+        inverse = variance.left_inverse(fit, theta, whitener @ jacobian)
+        identity = np.eye(problem.q)
+        cov = Sandwich(inverse / np.sqrt(size), identity)
+        leftover = identity - whitener @ jacobian @ inverse
+        lambda_cov = Sandwich(whitener.T @ leftover / np.sqrt(size), identity)
+        if self.cov_type == "misspecified" and solution.converged:
+            axes = variance.error_axes(fit, theta, whitener @ jacobian, size)
+            cov, lambda_cov = misspecified(fit, criterion, theta, axes, whitener.T / np.sqrt(size))
+        statistics = _statistics(fit, criterion, theta)
+        tests = {
+            key: chi2_test(TESTS[key], value, fit.n_overidentifying)
+            for key, value in statistics.items()
+        }
+        to_user = invert_upper(problem.basis)
+        extras: dict[str, Any] = {
+            "lambda": to_user @ criterion.inner(theta).lambda_,
+            "probabilities": probabilities,
+            **_lambda_variances(lambda_cov.mapped(to_user)),
+            # V = W'(leftover)W is the covariance of lambda, and Omega V Omega an inverse of it.
+            "lm1": size
+            * np.sum((leftover @ whitener @ omega @ criterion.inner(theta).lambda_) ** 2),
+        }
+        sensitivity = variance.sensitivity(fit, theta, fit.whitener(theta))
+        return Result(label, solution, cov, sensitivity, tests, extras=extras, notes=notes)
+
+    def _probabilities(self, criterion: Likelihood, theta: Array) -> tuple[Array, list[str]]:
+        probabilities = criterion.inner(theta).probabilities
+        shares = criterion.problem.layout.shares
+        shortfall = -np.min(probabilities / shares)
+        if not shortfall > 0:
+            return probabilities, []
+        if self.nonnegative:
+            note = "The implied probabilities were shrunk towards 1/n until none was negative."
+            return (probabilities + shortfall * shares) / (1 + shortfall), [note]
+        count = np.count_nonzero(probabilities < 0)
+        note = (
+            f"{count} implied probabilities are negative; see nonnegative=True, or method='reel'."
+        )
+        return probabilities, [note]
+
+
+def _lambda_variances(cov: Sandwich) -> dict[str, Any]:
+    return {"lambda_errors": cov.std_errors, "lambda_cov": cov.matrix}
+
+
+def _by_equation(fit: BoundFit, omega: Array) -> Array:
+    """Apply the differences in the equations' small-sample factors; the criterion has the rest."""
+    relative = fit.scale / np.sqrt(np.mean(fit.scale**2))
+    return omega * np.outer(relative, relative)
+
+
+def _covariance(fit: BoundFit, criterion: Likelihood, theta: Array) -> Array:
+    return _by_equation(fit, fit.covariance.gel_covariance(criterion.problem, theta))
+
+
+def _statistics(fit: BoundFit, criterion: Likelihood, theta: Array) -> dict[str, float]:
+    """Return the LR, LM and J statistics at theta."""
+    problem = criterion.problem
+    multipliers = criterion.inner(theta).lambda_
+    omega = fit.covariance.gel_covariance(problem, theta)
+    size = criterion.factor * problem.n
+    return {
+        "lr": criterion.value(theta),
+        "lm": size * multipliers @ omega @ multipliers,
+        "j": size * np.sum((fit.whiten(omega, theta) @ problem.mean(theta)) ** 2),
+    }
+
+
+def _unmodelled_dependence(fit: BoundFit, theta: Array) -> str:
+    """Say why the rows cannot be taken as independent; empty if they can."""
+    if fit.covariance.dependence_of(fit.problem, theta) == "independent":
+        return ""
+    return (
+        f"GEL weights the rows as independent, and {fit.covariance.name} does not say how to "
+        "make them so. Use HACCovariance, ClusterCovariance or GMMEstimator"
+    )
+
+
+def _allow_for_dependence(fit: BoundFit, result: Result, reason: str) -> None:
+    """Treat the estimate as what it then is: GMM with a weight that is not the efficient one."""
+    problem = fit.problem
+    theta = result.solution.theta
+    whitener = fit.whiten(problem.gram(theta, center=False), theta)
+    result.sensitivity = variance.sensitivity(fit, theta, whitener)
+    result.cov = variance.sandwich(fit, theta, whitener)
+    leftover = np.eye(problem.q) - problem.jacobian(theta) @ result.sensitivity
+    bread = invert_upper(problem.basis) @ whitener.T @ whitener @ leftover
+    result.extras |= _lambda_variances(Sandwich(bread / np.sqrt(problem.n), fit.omega(theta)))
+    why = "the rows are not known to be independent"
+    result.tests = {
+        key: unavailable(name, fit.n_overidentifying, why) for key, name in TESTS.items()
+    }
+    result.tests["j"] = projected_j(fit, theta)
+    result.extras.pop("lm1", None)
+    result.warnings.append(
+        f"{reason}. The standard errors and J allow for that, and there is no LR or LM test."
+    )
+
+
+def _without_lambda(result: Result, df: int) -> Result:
+    q = result.sensitivity.shape[1]
+    result.tests = {key: unavailable(name, df, "the fit failed") for key, name in TESTS.items()}
+    result.extras = dict.fromkeys(("lambda", "lambda_errors", "probabilities"), np.full(q, np.nan))
+    result.extras["lambda_cov"] = np.full((q, q), np.nan)
+    return result
+
+
+def _just_identified(fit: BoundFit, criterion: Likelihood, solution: Solution) -> Result:
+    """With as many moments as parameters, lambda is zero and GEL solves the mean of its rows."""
+    problem = criterion.problem
+    if problem is not fit.problem:
+        solution = solve_exactly(replace(fit, problem=problem, starts=[solution.theta])) or solution
+    theta = solution.theta
+    whitener = solution.whitener
+    inverse = variance.left_inverse(fit, theta, whitener @ problem.jacobian(theta)) @ whitener
+    zeros = np.zeros(problem.q)
+    return Result(
+        criterion.family.label,
+        solution,
+        Sandwich(
+            inverse / np.sqrt(criterion.factor * problem.n), _covariance(fit, criterion, theta)
+        ),
+        variance.sensitivity(fit, theta, whitener),
+        {key: chi2_test(name, 0.0, 0) for key, name in TESTS.items()},
+        extras={
+            "lambda": zeros,
+            "lambda_errors": zeros,
+            "lambda_cov": np.diag(zeros),
+            "probabilities": problem.layout.shares,
+        },
+    )

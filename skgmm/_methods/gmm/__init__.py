@@ -1,0 +1,1 @@
+"""The generalized method of moments: one-step, two-step, iterated and continuously updated."""

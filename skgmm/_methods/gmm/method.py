@@ -1,0 +1,238 @@
+"""GMM: the steps, the covariance and the J test. All three estimators use it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skgmm._data.options import check_choice, listing
+from skgmm._engine.bound_fit import BoundFit
+from skgmm._engine.method import Method, Result
+from skgmm._methods import leverage
+from skgmm._numerics.linalg import (
+    Array,
+    NotPositiveDefiniteError,
+    Sandwich,
+    r_factor,
+    squared_length,
+    unit_diagonal,
+)
+from skgmm._optimize.check import balanced_whitener
+from skgmm._optimize.criteria import Criterion
+from skgmm._optimize.minimize import Solution, minimize
+from skgmm._problem.hypothesis import HypothesisTest, chi2_test, unavailable
+from skgmm._problem.problem import Problem
+from skgmm._storage import stored
+
+from . import variance
+from .steps import first_step, iterate, second_step
+
+LABELS = {
+    "onestep": "one-step GMM",
+    "twostep": "two-step GMM",
+    "iterated": "iterated GMM",
+    "cue": "continuously updated GMM",
+}
+# The methods that each covariance of the estimate is defined for.
+COV_TYPES = {
+    "standard": list(LABELS),
+    "sandwich": ["onestep", "twostep", "iterated"],
+    "fixed_weight": ["twostep", "iterated"],
+    "windmeijer": ["twostep"],
+    "misspecified": ["onestep", "twostep", "iterated"],
+    **{name: ["onestep"] for name in leverage.POWERS},
+}
+J_TEST = "J test"
+# What other packages take as their cov_type or vce.
+_COVARIANCE_WORDS = {"robust", "heteroskedastic", "hc0", "hc1", "unadjusted", "iid"}
+_COVARIANCE_WORDS |= {"nonrobust", "homoskedastic", "cluster", "clustered", "kernel", "hac"}
+
+
+def initial_whitener(problem: Problem, weight: Any) -> Array:
+    """Return the whitener of the first-step weight, in the problem's basis."""
+    if isinstance(weight, str):
+        check_choice("initial_weight, unless a matrix,", weight, ["auto", "identity"])
+        return problem.first_whitener() if weight == "auto" else problem.basis.T
+    matrix = np.asarray(weight)
+    if matrix.shape != (problem.q, problem.q) or matrix.dtype.kind not in "biuf":
+        raise ValueError(
+            f"initial_weight must be a real {problem.q} x {problem.q} matrix, for the moments "
+            f"{listing(problem.moment_names)}; got shape {matrix.shape}."
+        )
+    correlation, scale = unit_diagonal(matrix.astype(float))
+    if not np.allclose(correlation, correlation.T, rtol=0, atol=1e-6):
+        raise ValueError("initial_weight must be a finite, symmetric matrix.")
+    values, vectors = np.linalg.eigh((correlation + correlation.T) / 2)
+    if values[0] <= 1e-15 * values[-1]:
+        raise ValueError(
+            "initial_weight must be positive definite. To give a moment no weight, use "
+            "exclude_moments."
+        )
+    # With the weight W = A'A on the user's moments g B, that on the working moments is (AB')'(AB').
+    return (vectors * np.sqrt(values)).T * scale @ problem.basis.T
+
+
+def solve_exactly(fit: BoundFit) -> Solution | None:
+    """Solve a just-identified model, which takes no weight, unless an inequality interferes."""
+    if fit.n_overidentifying:
+        return None
+    whitener = balanced_whitener(fit.problem, fit.starts[0])
+    solution = first_step(fit.problem, whitener, fit.starts, fit.region, fit.settings)
+    return None if solution.active else solution
+
+
+def two_steps(fit: BoundFit, whitener: Array) -> list[Solution]:
+    """Return the first and the second step, or the first alone if it failed beyond use."""
+    search = (fit.region, fit.settings)
+    first = first_step(fit.problem, whitener, fit.starts, *search)
+    try:
+        return [first, second_step(fit.problem, fit.whitener, first, fit.starts[1:], *search)]
+    except NotPositiveDefiniteError:
+        if first.converged:
+            raise
+        return [first]
+
+
+def starts_after(fit: BoundFit, solution: Solution) -> list[Array]:
+    return [solution.theta, *fit.starts[1:]]
+
+
+def projected_j(fit: BoundFit, theta: Array, directions: Array | None = None) -> HypothesisTest:
+    """Return the J test that holds for any weight: the part of the mean that no theta removes.
+
+    That is n min over d of (mean + G d)'inverse(Omega)(mean + G d). ``directions`` replaces G.
+    """
+    if not fit.n_overidentifying:
+        return chi2_test(J_TEST, 0.0, 0)
+    try:
+        whitener = fit.whitener(theta)
+    except NotPositiveDefiniteError as error:
+        return unavailable(J_TEST, fit.n_overidentifying, str(error))
+    if directions is None:
+        directions = fit.problem.jacobian(theta) @ fit.region.basis(theta)
+    triangle = r_factor(whitener @ np.column_stack([directions, fit.problem.mean(theta)]))
+    leftover = triangle[directions.shape[1] :, -1]
+    df = len(whitener) - fit.region.n_free
+    return chi2_test(J_TEST, fit.problem.n * squared_length(leftover), df)
+
+
+def one_step_result(fit: BoundFit, label: str, solution: Solution) -> Result:
+    theta = solution.theta
+    sensitivity = variance.sensitivity(fit, theta, solution.whitener)
+    cov = Sandwich(sensitivity / np.sqrt(fit.problem.n), fit.omega(theta))
+    return Result(label, solution, cov, sensitivity, {"j": projected_j(fit, theta)})
+
+
+def check_cov_type(cov_type: Any, choices: Any, context: str = "") -> str:
+    if isinstance(cov_type, str) and cov_type.lower() in _COVARIANCE_WORDS:
+        raise ValueError(
+            f"cov_type={cov_type!r} is set by another argument here: covariance=RobustCovariance() "
+            "(the default), ClusterCovariance(...), HACCovariance(...) or "
+            f"HomoskedasticCovariance(). cov_type must be one of {list(choices)}."
+        )
+    return check_choice(f"{context}cov_type", cov_type, choices)
+
+
+@stored("GMM")
+@dataclass(frozen=True)
+class GMM(Method):
+    """One-step, two-step, iterated or continuously updated GMM."""
+
+    name: str
+    initial_weight: Any = "auto"
+    cov_type: str = "standard"
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.name, LABELS)
+        methods = COV_TYPES[check_cov_type(self.cov_type, COV_TYPES)]
+        if self.name not in methods:
+            message = f"cov_type={self.cov_type!r} is for the methods {methods}."
+            if self.cov_type == "misspecified":
+                message += " GELEstimator(method='eel') is the CUE, and has it."
+            if self.cov_type in leverage.POWERS:
+                message = f"cov_type={self.cov_type!r} is for 2SLS and OLS, the one-step method."
+            raise ValueError(message)
+
+    @property
+    def needs_rows(self) -> bool:
+        return self.name == "cue" or self.cov_type in leverage.POWERS or super().needs_rows
+
+    @property
+    def _own_weight(self) -> bool:
+        return isinstance(self.initial_weight, str) and self.initial_weight == "auto"
+
+    @property
+    def linear_steps(self) -> int:
+        plain = self._own_weight and self.cov_type == "standard"
+        return {"onestep": 1, "twostep": 2}.get(self.name, 0) if plain else 0
+
+    def own_criterion(self, fit: BoundFit) -> Criterion | None:
+        return fit.continuously_updated() if self.name == "cue" else None
+
+    def run(self, fit: BoundFit) -> Result:
+        whitener = initial_whitener(fit.problem, self.initial_weight)
+        result = self._steps(fit, whitener)
+        if result.efficient_whitener is None:
+            result.extras.setdefault("whitener", whitener)
+        if self.cov_type in leverage.POWERS:
+            if not self._own_weight:
+                raise ValueError(f"cov_type={self.cov_type!r} needs initial_weight='auto': 2SLS.")
+            result.cov, result.df = leverage.corrected(fit, result.solution.theta, self.cov_type)
+        return result
+
+    def _steps(self, fit: BoundFit, whitener: Array) -> Result:
+        label = LABELS[self.name]
+        if exact := solve_exactly(fit):  # here the methods and their covariances coincide
+            return one_step_result(fit, label, exact)
+        if self.name == "onestep":
+            steps = [first_step(fit.problem, whitener, fit.starts, fit.region, fit.settings)]
+        else:
+            steps = two_steps(fit, whitener)
+        try:
+            if self.name == "iterated" and len(steps) > 1:
+                steps[1] = iterate(fit.problem, fit.whitener, steps[1], fit.region, fit.settings)
+            if len(steps) > 1:
+                result = self._efficient(fit, *steps)
+            else:
+                result = one_step_result(fit, label, steps[0])
+        except NotPositiveDefiniteError:
+            if steps[-1].converged:
+                raise
+            return one_step_result(fit, label, steps[-1])
+        other = self.cov_type not in ("standard", *leverage.POWERS)
+        if other and result.solution.converged and fit.region.n_free:
+            result.cov = self._other_covariance(fit, steps)
+        return result
+
+    def _efficient(self, fit: BoundFit, first: Solution, second: Solution) -> Result:
+        solution = second.after(first, "first step") if self.name == "twostep" else second
+        whitener = second.whitener
+        held = None
+        if self.name == "cue":
+            fit.require_full_rank(second.theta)
+            fit = fit.with_fixed_bandwidth(second.theta)
+            held = fit.covariance
+            starts = starts_after(fit, second)
+            solution = minimize(fit.continuously_updated(), starts, fit.region, fit.settings, "CUE")
+            whitener = fit.whitener(solution.theta)
+        theta = solution.theta
+        return Result(
+            LABELS[self.name],
+            solution,
+            variance.efficient(fit, theta, fit.whitener(theta)),
+            variance.sensitivity(fit, theta, whitener),
+            {"j": chi2_test(J_TEST, solution.value, len(whitener) - fit.region.n_free)},
+            None if held else whitener,
+            held,
+            extras={"whitener": whitener} if held else {},
+        )
+
+    def _other_covariance(self, fit: BoundFit, steps: list[Solution]) -> Sandwich:
+        if self.cov_type == "misspecified":
+            return variance.misspecified(fit, steps, self._own_weight, self.name == "iterated")
+        if self.cov_type == "windmeijer":
+            return variance.windmeijer(fit, *steps)
+        formula = variance.sandwich if self.cov_type == "sandwich" else variance.efficient
+        return formula(fit, steps[-1].theta, steps[-1].whitener)

@@ -1,0 +1,147 @@
+"""The covariance of a GMM estimate."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from skgmm._engine.bound_fit import BoundFit
+from skgmm._numerics.derivatives import differentiate
+from skgmm._numerics.linalg import Array, Sandwich, invert_upper, pseudo_inverse, r_factor
+from skgmm._optimize.criteria import omega_slope
+from skgmm._optimize.minimize import Solution
+from skgmm._problem.problem import NO_PARAMETERS, FixedRows
+
+# Second derivatives are taken over this fraction of a standard error.
+CURVATURE_STEP = 1e-2
+
+
+def left_inverse(fit: BoundFit, theta: Array, whitened_jacobian: Array) -> Array:
+    """Invert a Jacobian along the directions that the equalities leave free."""
+    if not np.isfinite(whitened_jacobian).all():
+        return np.full(whitened_jacobian.shape[::-1], np.nan)
+    if not fit.region.equalities:
+        return pseudo_inverse(whitened_jacobian)
+    basis = fit.region.basis(theta)
+    return basis @ pseudo_inverse(whitened_jacobian @ basis)
+
+
+def sensitivity(fit: BoundFit, theta: Array, whitener: Array) -> Array:
+    """Return inverse(G'WG) G'W."""
+    return left_inverse(fit, theta, whitener @ fit.problem.jacobian(theta)) @ whitener
+
+
+def efficient(fit: BoundFit, theta: Array, whitener: Array) -> Sandwich:
+    """Return inverse(G'WG) / n."""
+    bread = left_inverse(fit, theta, whitener @ fit.problem.jacobian(theta))
+    return Sandwich(bread / np.sqrt(fit.problem.n), np.eye(len(whitener)))
+
+
+def sandwich(fit: BoundFit, theta: Array, whitener: Array) -> Sandwich:
+    """Return inverse(G'WG) G'W Omega W G inverse(G'WG) / n."""
+    return Sandwich(sensitivity(fit, theta, whitener) / np.sqrt(fit.problem.n), fit.omega(theta))
+
+
+def windmeijer(fit: BoundFit, first: Solution, second: Solution) -> Sandwich:
+    """Add to the two-step covariance the variation in the weight (Windmeijer 2005).
+
+    With D the derivative of the second estimate in the first, it is V2 + D V2 + V2 D' + D V1 D'.
+    """
+    problem = fit.problem
+    whitener = second.whitener
+    tilt = whitener.T @ whitener @ problem.mean(second.theta)
+    # How the first estimate moves the whitened moments that the second step sees.
+    axes = error_axes(fit, second.theta, whitener @ problem.jacobian(second.theta), problem.n)
+    response = whitener @ _weight_response(
+        fit.with_fixed_bandwidth(first.theta), first.theta, tilt, axes
+    )
+    plain = efficient(fit, second.theta, whitener)
+    cross = response @ plain.bread * np.sqrt(problem.n)
+    carried = problem.n * sandwich(fit, first.theta, first.whitener).mapped(response).matrix
+    return Sandwich(plain.bread, plain.meat + cross + cross.T + carried)
+
+
+def _weight_response(fit: BoundFit, theta: Array, tilt: Array, axes: Array) -> Array:
+    """Return the derivative of ``omega(theta) @ tilt``, good for moves along the error axes."""
+    if not fit.problem.linear:
+        return omega_slope(fit.omega, fit.problem, theta, tilt)
+    # Omega is quadratic in theta, so long steps are exact. Steps in one parameter at a time would
+    # lose the digits that matter where a regressor's offset ties it to the constant.
+    along = differentiate(lambda point: fit.omega(point) @ tilt, theta, CURVATURE_STEP * axes)
+    return along @ pseudo_inverse(axes) / CURVATURE_STEP
+
+
+def require_row_terms(fit: BoundFit) -> None:
+    if not fit.covariance.has_row_terms:
+        raise ValueError(
+            "cov_type='misspecified' is derived for independent rows or clusters. "
+            "Use RobustCovariance or ClusterCovariance."
+        )
+
+
+def error_axes(fit: BoundFit, theta: Array, whitened_jacobian: Array, n: float) -> Array:
+    """Return free directions of theta, one standard error long and uncorrelated."""
+    basis = fit.region.basis(theta)
+    return basis @ invert_upper(r_factor(whitened_jacobian @ basis)) / np.sqrt(n)
+
+
+def misspecified(
+    fit: BoundFit, steps: list[Solution], own_weight: bool, iterated: bool
+) -> Sandwich:
+    """Return the covariance of the influence functions when the moments' mean need not be zero.
+
+    This is the sandwich of the stacked, just-identified system of Imbens (2002, section 3.1), with
+    the nuisance blocks solved out. A step solves G'W mean = 0. With tilt = W mean, a row adds
+
+        -inverse(H) [G'W (g_i - dS_i tilt) + G_i' tilt],    H = G'WG + d(G' tilt) / d theta,
+
+    where dS_i is the row's effect on S = inverse(W), directly and through the earlier estimate.
+    ``own_weight`` says that the first weight comes from the data, and so has such an effect too.
+    """
+    require_row_terms(fit)
+    problem = fit.problem
+    layout = problem.layout
+    earlier = steps[-1 if iterated else 0].theta  # where the efficient weight was estimated
+    influence = np.zeros(0)
+    for k, solution in enumerate(steps[-1:] if iterated else steps):
+        theta = solution.theta
+        weight = solution.whitener.T @ solution.whitener
+        tilt = weight @ problem.mean(theta)
+        # Work in units of standard errors, where the Hessian is well conditioned.
+        axes = error_axes(fit, theta, fit.whitener(theta) @ problem.jacobian(theta), problem.n)
+        jacobian = problem.jacobian(theta) @ axes
+        hessian = jacobian.T @ weight @ jacobian + _curvature(fit, theta, tilt, axes)
+        rows = problem.moments(theta).copy()
+        if k or iterated:
+            rows -= _covariance_rows(fit, earlier, tilt)
+            response = _weight_response(fit, earlier, tilt, axes)
+            if iterated:  # the earlier estimate is this one
+                hessian -= jacobian.T @ weight @ response @ axes
+            else:
+                rows -= influence @ response.T
+        elif own_weight and (terms := problem.first_covariance_rows(tilt)) is not None:
+            rows -= terms
+        conditions = rows @ weight @ jacobian
+        conditions += np.column_stack([d @ tilt for d in problem.derivatives(theta)]) @ axes
+        scores = -np.linalg.solve(hessian, (conditions - layout.average(conditions)).T).T
+        influence = scores @ axes.T
+    meat = fit.covariance.estimate(FixedRows(scores, layout), NO_PARAMETERS).matrix
+    factors = fit.correction.factors[problem.parameter_owners]
+    return Sandwich(axes * np.sqrt(factors / problem.n)[:, None], meat)
+
+
+def _curvature(fit: BoundFit, theta: Array, tilt: Array, axes: Array) -> Array:
+    """Return the derivative of G'tilt along the axes, with the tilt held fixed."""
+
+    def gradient(point: Array) -> Array:
+        return tilt @ fit.problem.jacobian(point) @ axes
+
+    return differentiate(gradient, theta, CURVATURE_STEP * axes) / CURVATURE_STEP
+
+
+def _covariance_rows(fit: BoundFit, theta: Array, tilt: Array) -> Array:
+    """Return each row's term of ``fit.omega(theta) @ tilt``."""
+    problem = fit.problem
+    pairing = fit.covariance.pairing(problem.layout)
+    assert pairing is not None
+    rows = (problem.moments(theta) - problem.mean(theta) * fit.covariance.center) * fit.scale
+    return rows * (pairing(rows @ tilt) / (problem.layout.shares * problem.n))[:, None]

@@ -1,0 +1,191 @@
+"""Two-stage least squares, LIML, Fuller's estimator and the k-class."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from skgmm._engine.bound_fit import BoundFit
+from skgmm._engine.method import Method, Result
+from skgmm._numerics.linalg import Array, Sandwich, explained_ratios, invert_upper, pseudo_inverse
+from skgmm._optimize.minimize import Solution
+from skgmm._problem.hypothesis import HypothesisTest, chi2_test
+from skgmm._problem.problem import Problem, Regression
+from skgmm._storage import stored
+
+from .gmm.method import GMM, projected_j
+from .many import MANY, liml_covariance
+
+LABELS = {"liml": "LIML", "fuller": "Fuller", "kclass": "k-class"}
+
+
+@stored("TwoStage")
+@dataclass(frozen=True)
+class TwoStage(GMM):
+    """One-step GMM on linear equations, under its usual name."""
+
+    def run(self, fit: BoundFit) -> Result:
+        result = super().run(fit)
+        result.label = "2SLS" if fit.problem.instrumented.any() else "OLS"
+        result.extras["kappa"] = 1.0
+        return result
+
+
+@stored("KClass")
+@dataclass(frozen=True)
+class KClass(Method):
+    """theta = inverse(X'(I - kappa M)X) X'(I - kappa M)y, where M removes the instruments."""
+
+    name: str
+    kappa: float
+    fuller_alpha: float
+    cov_type: str = "standard"
+
+    @property
+    def needs_rows(self) -> bool:
+        return self.cov_type == MANY
+
+    def _regression(self, problem: Problem) -> Regression:
+        if (regression := problem.regression()) is None:
+            raise ValueError(
+                f"method={self.name!r} takes one outcome. For several, use '2sls' or 'twostep'."
+            )
+        return regression
+
+    def run(self, fit: BoundFit) -> Result:
+        problem = fit.problem
+        regression = self._regression(problem)
+        equation = regression.equation
+        data = regression.triangle
+        # The instruments are orthonormal on the training data, but not on a resample.
+        orthonormal, triangle = np.linalg.qr(data @ equation.instruments)
+        kappa = self.kappa
+        tests = {}
+        if self.name != "kclass":
+            kappa, least = self._liml_kappa(fit, orthonormal)
+            if fit.covariance.constant_variance:  # Anderson and Rubin's (1950) test
+                tests["lr"] = chi2_test("LR test", problem.n * np.log(least), fit.n_overidentifying)
+        regressors = data @ equation.regressors
+        theta, bread = kclass(regressors, data @ equation.outcome, orthonormal, kappa)
+        # The first-stage coefficients of X B, where BB' = inverse(X'(I - kappa M)X).
+        first_stage = np.linalg.solve(triangle, orthonormal.T @ regressors @ bread)
+        sensitivity = -bread @ first_stage.T
+        if fit.covariance.constant_variance:
+            variance = fit.omega(theta)[0, 0] / triangle[0, 0] ** 2
+            meat = variance * np.eye(len(theta))
+        elif self.name == "kclass":
+            # A fixed kappa leaves part of X in the estimating equation, even in the limit.
+            mixed = (1 - kappa) * equation.regressors @ bread
+            mixed += kappa * equation.instruments @ first_stage
+            scores = regression.residual_problem(mixed, equation.residual(theta)[:, None])
+            meat = fit.with_fixed_bandwidth(theta).omega_of(scores, len(theta))
+        else:
+            # Fitted values times residuals do not sum to zero here, and centring would hide that.
+            held = fit.with_fixed_bandwidth(theta)
+            if held.covariance.center and fit.n_overidentifying:
+                held = replace(held, covariance=held.covariance.uncentred())
+            meat = first_stage.T @ held.omega(theta) @ first_stage
+        if self.name == "kclass" and kappa != 1:
+            sensitivity *= np.nan  # the estimate is no function of the moments alone
+        cov = Sandwich(bread / np.sqrt(problem.n), meat)
+        if self.cov_type == MANY:
+            cov = liml_covariance(fit, theta)
+            cov = Sandwich(cov.bread * fit.scale[0], cov.meat)
+        notes: list[str] = []
+        return Result(
+            f"{LABELS[self.name]} (kappa = {kappa:.6g})",
+            Solution(theta, 0.0),
+            cov,
+            sensitivity,
+            {"j": self._j_test(fit, theta, notes), **tests},
+            extras={"kappa": kappa},
+            notes=notes,
+        )
+
+    def _liml_kappa(self, fit: BoundFit, orthonormal: Array) -> tuple[float, float]:
+        """Return this method's kappa, and LIML's.
+
+        That is 1 plus the least ratio of what the excluded instruments explain to the rest.
+        """
+        problem = fit.problem
+        regression = self._regression(problem)
+        equation = regression.equation
+        columns = np.column_stack([equation.outcome, equation.endogenous_columns])
+        if equation.intercept:
+            columns[0] = 0  # it would only take up the offsets
+        columns = regression.triangle @ columns
+        explained = orthonormal.T @ columns
+        unexplained = columns - orthonormal @ explained
+        ratio = 0.0
+        if fit.n_overidentifying:
+            ratio = explained_ratios(explained[equation.n_exogenous :], unexplained)[0][0]
+        spare = problem.n - problem.q - problem.layout.n_absorbed
+        if not ratio < 1e20 or spare <= 0:
+            raise ValueError(f"method={self.name!r} is not defined for a perfect fit. Use '2sls'.")
+        shift = self.fuller_alpha / spare if self.name == "fuller" else 0
+        return 1 + ratio - shift, 1 + ratio
+
+    def _j_test(self, fit: BoundFit, theta: Array, notes: list[str]) -> HypothesisTest:
+        """Test the moments, in a way that a wild LIML estimate cannot hide a rejection from.
+
+        The usual J lets theta move along G while the covariance stays at the estimate. Where LIML
+        has run far, that covariance is huge, and J is tiny. The score form moves along the
+        Jacobian that is purged of the residual, which LIML has already exhausted (Windmeijer 2021).
+        """
+        usual = projected_j(fit, theta)
+        if self.name == "kclass" or usual.reason:
+            return usual
+        problem = fit.problem
+        if fit.covariance.constant_variance:  # Sargan's statistic of these residuals
+            return projected_j(fit, theta, np.zeros((problem.q, 0)))
+        regression = self._regression(problem)
+        residual = regression.triangle @ regression.equation.residual(theta)
+        regressors = regression.triangle @ regression.equation.regressors
+        leaning = residual @ regressors / (residual @ residual)
+        score = projected_j(
+            fit, theta, problem.jacobian(theta) + np.outer(problem.mean(theta), leaning)
+        )
+        if score.statistic <= 2 * usual.statistic + 1:
+            return usual
+        notes.append(
+            f"J is in its score form. The form that ivreg2 prints is only {usual.statistic:.3g}, "
+            "because it divides the two-step criterion by the large variance of these residuals."
+        )
+        return score
+
+    def recentred(self, problem: Problem, theta: Array) -> Problem:
+        """Take from the outcome what the instruments explain of the residual at theta."""
+        regression = self._regression(problem)
+        equation = regression.equation
+        mean = problem.mean(theta)
+        if self.name == "kclass":
+            # With a fixed kappa, the part along G balances X'Mu in the estimating equation.
+            jacobian = problem.jacobian(theta)
+            mean = mean - jacobian @ (pseudo_inverse(jacobian) @ mean)
+        outcome = equation.outcome - equation.instruments @ mean
+        return regression.with_equations([replace(equation, outcome=outcome)], problem.names)
+
+
+def kclass(
+    regressors: Array, outcome: Array, instruments: Array, kappa: float
+) -> tuple[Array, Array]:
+    """Return the estimate and B with ``B @ B.T = inverse(X'(I - kappa M)X)``.
+
+    ``instruments`` must be orthonormal.
+    """
+    # With X = QR, X'(I - kappa M)X = R'[Q'PQ + (1 - kappa) Q'MQ]R, and the bracket is mild.
+    q, r = np.linalg.qr(regressors)
+    unexplained = q - instruments @ (instruments.T @ q)
+    explained = instruments.T @ q
+    values, vectors = np.linalg.eigh(
+        explained.T @ explained + (1 - kappa) * unexplained.T @ unexplained
+    )
+    if values[0] <= 1e-14:
+        raise ValueError(
+            f"X'(I - kappa M)X is not positive definite for kappa={kappa:.6g}: the instruments are "
+            "too weak for so large a kappa. Use a smaller one, or method='fuller'."
+        )
+    inner = vectors / np.sqrt(values)
+    bread = invert_upper(r) @ inner
+    return bread @ (inner.T @ ((q - kappa * unexplained).T @ outcome)), bread

@@ -1,0 +1,107 @@
+"""A check of the first-order conditions that does not depend on units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from skgmm._numerics.linalg import (
+    Array,
+    NotPositiveDefiniteError,
+    column_norms,
+    involved,
+    null_directions,
+    pseudo_inverse,
+    unit_diagonal,
+    whitener_of,
+)
+from skgmm._numerics.region import Region, linear_constraint
+from skgmm._problem.problem import Problem
+
+from .criteria import Criterion, Local
+
+
+@dataclass(frozen=True)
+class Point:
+    """The Gauss-Newton step that remains at a point, and its length in standard errors."""
+
+    theta: Array
+    value: float
+    local: Local
+    step: Array
+    distance: float
+    unit: float  # the typical sampling error of the residual
+    active: list[str]
+
+
+def check(criterion: Criterion, region: Region, theta: Array, precise: bool = True) -> Point:
+    """Measure how far theta is from satisfying the Karush-Kuhn-Tucker conditions."""
+    value = criterion.value(theta)
+    residual, slope = local = criterion.local(theta, precise)
+    noise = criterion.noise(theta)
+    unit = 1.0 if noise is None else float(np.sqrt(np.trace(noise) / len(noise)))
+    unit = unit if 0 < unit < np.inf else 1.0
+    found = region.step(theta, slope, residual) if np.isfinite(slope).all() else None
+    if found is None:
+        local = Local(residual, np.where(np.isfinite(slope), slope, 0))
+        return Point(theta, value, local, np.zeros(len(theta)), np.inf, unit, [])
+    step, active = found
+    moved = slope @ step
+    distance = float(np.linalg.norm(moved))
+    if (np.abs(moved) <= 2e-15 * (np.abs(slope) @ np.abs(theta))).all():
+        distance = 0.0  # theta cannot be stored more precisely
+    elif noise is not None:
+        distance = _standardised(moved, slope @ region.basis(theta), noise)
+    return Point(theta, value, local, step, distance, unit, active)
+
+
+def _standardised(moved: Array, slope: Array, noise: Array) -> float:
+    """Return the largest change that a step makes to a parameter or a moment, in its own error."""
+    maps = np.vstack([pseudo_inverse(slope), np.eye(len(moved))])
+    errors = np.sqrt(np.abs(np.einsum("ij,ij->i", maps @ noise, maps)))
+    return float((np.abs(maps @ moved) / np.where(errors > 0, errors, np.inf)).max())
+
+
+@np.errstate(all="ignore")
+def balanced_whitener(problem: Problem, theta: Array) -> Array:
+    """Return the whitener of a weight that puts the moments on an equal footing, in any units."""
+    covariance = problem.first_covariance()
+    covariance = problem.gram(theta, center=False) if covariance is None else covariance
+    try:
+        return whitener_of(covariance)
+    except NotPositiveDefiniteError:
+        scale = unit_diagonal(covariance)[1]
+        return np.diag(1 / np.where(np.isfinite(scale), scale, 1))
+
+
+def unidentified(problem: Problem, region: Region, theta: Array) -> list[str]:
+    """Name the parameters that can move, alone or together, without moving the moments."""
+    jacobian = problem.jacobian(theta)
+    if not np.isfinite(jacobian).all():
+        return []
+    balanced = balanced_whitener(problem, theta) @ jacobian
+    basis = region.basis(theta)
+    null = null_directions(balanced @ basis, 1e-13 if problem.exact else 1e-8)
+    if not null.size:
+        return []
+    return [problem.names[j] for j in involved(basis @ null, column_norms(balanced))]
+
+
+def folded(criterion: Criterion, region: Region, theta: Array, tol: float) -> list[str]:
+    """Name the parameters whose effects cancel at theta, if the other directions are at a minimum.
+
+    Where the moments fold over, as an MA(1)'s do at a unit root, a minimum can have a singular
+    Jacobian. The Gauss-Newton step along the fold then means nothing.
+    """
+    problem = criterion.problem
+    basis = region.basis(theta)
+    balanced = balanced_whitener(problem, theta) @ problem.jacobian(theta)
+    if not (np.isfinite(balanced).all() and (balanced @ basis).any(axis=0).all()):
+        return []
+    null = basis @ null_directions(balanced @ basis, 1e-5)
+    norms = column_norms(balanced)
+    across = [linear_constraint("fold", row, row @ theta, True) for row in null.T * norms**2]
+    if not across or check(criterion, region.also(across), theta).distance > tol:
+        return []
+    return [problem.names[j] for j in involved(null, norms)]

@@ -1,0 +1,347 @@
+"""One run of a SciPy optimiser, in coordinates that suit it."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from skgmm._numerics.linalg import Array, column_norms, invert_upper, r_factor
+from skgmm._numerics.region import Constraint, Region, tangent
+
+from .check import Point, check
+from .criteria import Criterion, FixedWeight
+
+Optimizer = str | Callable[..., Any]
+
+# What each method of scipy.optimize.minimize can use.
+METHODS = {
+    "nelder-mead": {"bounds"},
+    "powell": {"bounds"},
+    "cobyla": {"bounds", "constraints"},
+    "cobyqa": {"bounds", "constraints"},
+    "cg": {"jac"},
+    "bfgs": {"jac"},
+    "l-bfgs-b": {"jac", "bounds"},
+    "tnc": {"jac", "bounds"},
+    "slsqp": {"jac", "bounds", "constraints"},
+    "newton-cg": {"jac", "hess"},
+    "dogleg": {"jac", "hess"},
+    "trust-ncg": {"jac", "hess"},
+    "trust-krylov": {"jac", "hess"},
+    "trust-exact": {"jac", "hess"},
+    "trust-constr": {"jac", "hess", "bounds", "constraints"},
+}
+
+_NEAR = 1e-4  # standard errors
+
+
+class _ArrivedError(Exception):
+    """Ends a search early: SciPy's stopping rules know nothing of standard errors."""
+
+
+@dataclass(frozen=True)
+class Chart:
+    """Coordinates x with ``theta = origin + axes @ x``, in which linear equalities always hold."""
+
+    region: Region
+    origin: Array
+    axes: Array
+    lower: Array
+    upper: Array
+    constraints: list[Constraint]  # those that the bounds on x do not express
+
+    @classmethod
+    def diagonal(cls, region: Region, theta: Array, scales: Array) -> Chart:
+        """Scale the free parameters, so that their bounds stay bounds."""
+        _, basis, free = tangent([c for c in region.equalities if c.linear], theta)
+        tied = np.setdiff1d(np.flatnonzero(basis.any(axis=1)), free)
+        outside = ~np.isin(np.arange(len(theta)), tied)
+        sides = (np.where(outside, -np.inf, region.lower), np.where(outside, np.inf, region.upper))
+        constraints = Region(region.names, *sides).inequalities
+        constraints += [c for c in region.constraints if not (c.equality and c.linear)]
+        lower, upper = (
+            (side - theta)[free] / scales[free] for side in (region.lower, region.upper)
+        )
+        return cls(region, theta, basis * scales[free], lower, upper, constraints)
+
+    @classmethod
+    def whitened(cls, region: Region, theta: Array, slope: Array) -> Chart:
+        """Make ``|slope @ step|^2`` equal to ``|x|^2 / 2``, so that the Hessian is the identity."""
+        basis = tangent([c for c in region.equalities if c.linear], theta).basis
+        axes = basis @ invert_upper(r_factor(slope @ basis)) / np.sqrt(2)
+        constraints = region.inequalities + [c for c in region.equalities if not c.linear]
+        infinite = np.full(axes.shape[1], np.inf)
+        return cls(region, theta, axes, -infinite, infinite, constraints)
+
+    @property
+    def bounded(self) -> bool:
+        return bool(np.isfinite([self.lower, self.upper]).any())
+
+    def theta(self, x: Array) -> Array:
+        return self.region.clip(self.origin + self.axes @ x)
+
+    def scipy_constraints(self) -> list[dict[str, Any]]:
+        def convert(constraint: Constraint) -> dict[str, Any]:
+            size = np.linalg.norm(constraint.function(self.origin)[1] @ self.axes) or 1.0
+            return {
+                "type": "eq" if constraint.equality else "ineq",
+                "fun": lambda x: constraint.function(self.origin + self.axes @ x)[0] / size,
+                "jac": lambda x: (
+                    constraint.function(self.origin + self.axes @ x)[1] @ self.axes / size
+                ),
+            }
+
+        # A constraint on fixed parameters alone has no slope, and has been checked already.
+        return [
+            convert(c)
+            for c in self.constraints
+            if not c.linear or (c.function(self.origin)[1] @ self.axes).any()
+        ]
+
+
+class Search:
+    """Runs optimisers from a checked point. Each run returns the point that it reached."""
+
+    def __init__(
+        self,
+        criterion: Criterion,
+        region: Region,
+        tol: float,
+        max_iter: int,
+        report: Callable[[int, float], None] | None,
+    ) -> None:
+        self.criterion = criterion
+        self.region = region
+        self.tol = tol
+        self.report = report
+        self.max_iter = max_iter
+        self.n_iter = 0
+
+    @property
+    def budget(self) -> int:
+        return self.max_iter - self.n_iter
+
+    def count(self, value: float) -> None:
+        self.n_iter += 1
+        if self.report:
+            self.report(self.n_iter, value)
+
+    def default(self, start: Point) -> Array:
+        scales = np.minimum(
+            self.criterion.problem.scales(start.theta), self.region.upper - self.region.lower
+        )
+        chart = Chart.diagonal(self.region, start.theta, scales)
+        if self.criterion.problem.wide_steps is not None:
+            return self.simplex(start)
+        if isinstance(self.criterion, FixedWeight) and not chart.constraints:
+            return self._least_squares(self.criterion, start, chart)
+        return self.named(start, "slsqp", {"maxiter": min(self.budget, 100), "ftol": self.tol**2})
+
+    def bisected(self, start: Point) -> Point:
+        """Go along the Gauss-Newton step to where the residual turns: plateaus blind a simplex."""
+        criterion = self.criterion
+        if not (isinstance(criterion, FixedWeight) and self.region.linear):
+            return start
+        moved = start.local.slope @ start.step
+
+        def point(length: float) -> Array:
+            return self.region.clip(start.theta + length * start.step)
+
+        def turn(length: float) -> float:
+            return float(np.nan_to_num(criterion.residual(point(length)) @ moved, nan=1.0))
+
+        if not turn(0) < 0:
+            return start
+        theta = point(optimize.bisect(turn, 0, 1, xtol=1e-6) if turn(1) > 0 else 1)
+        return (
+            check(criterion, self.region, theta) if criterion.value(theta) < start.value else start
+        )
+
+    def simplex(self, start: Point) -> Array:
+        """Search without derivatives: for steps, saddles and ledges."""
+        chart = Chart.diagonal(self.region, start.theta, np.ones(len(start.theta)))
+        n_iter = self.n_iter
+        size = 200 * self.region.n_free
+        if chart.constraints:
+            theta = self.named(start, "cobyla", {"maxiter": size})
+        else:
+            theta = self.named(
+                start, "nelder-mead", {"maxiter": size, "fatol": 1e-4, "xatol": 1e-3}
+            )
+        self.n_iter = n_iter + 1  # its many cheap moves count as one iteration
+        return theta
+
+    def _least_squares(self, criterion: FixedWeight, start: Point, chart: Chart) -> Array:
+        best = start.theta
+        previous = start.distance
+        unit = start.unit
+        limit = self.n_iter + min(self.budget, 100)
+
+        def residual(x: Array) -> Array:
+            value = criterion.residual(chart.theta(x)) / unit
+            return np.where(np.abs(value) < 1e100, value, np.inf)
+
+        def slope(x: Array) -> Array:
+            nonlocal best, previous
+            if np.array_equal(theta := chart.theta(x), start.theta):
+                return start.local.slope @ chart.axes / unit
+            here = check(criterion, self.region, theta, precise=False)
+            best = theta
+            self.count(here.value)
+            if here.distance <= self.tol or self.n_iter >= limit:
+                raise _ArrivedError
+            # So near the end, one more step arrives, and these derivatives are too coarse to tell.
+            if here.distance <= max(_NEAR, np.sqrt(self.tol * min(previous, 1))):
+                ahead = self.region.clip(theta + here.step)
+                if criterion.value(ahead) <= here.value * (1 + 1e-12):
+                    best = ahead
+                raise _ArrivedError
+            previous = here.distance
+            return here.local.slope @ chart.axes / unit
+
+        # SciPy takes its first trust radius from |x0|, which here makes it one scale long.
+        shift = np.full(len(chart.lower), 1 / np.sqrt(len(chart.lower)))
+        try:
+            optimize.least_squares(
+                lambda x: residual(x - shift),
+                shift,
+                lambda x: slope(x - shift),
+                bounds=(chart.lower + shift, chart.upper + shift),
+                ftol=1e-15,
+                xtol=1e-15,
+                gtol=None,
+                max_nfev=500,
+            )
+        except (_ArrivedError, np.linalg.LinAlgError):
+            pass
+        except ValueError as error:
+            # SciPy moves a start off its bound, perhaps to where the moments are undefined.
+            if "initial point" not in str(error):
+                raise
+        return best
+
+    def named(self, start: Point, method: str, options: Mapping[str, Any]) -> Array:
+        """Run a method of ``scipy.optimize.minimize``."""
+        uses = METHODS[method]
+        region = self.region
+        theta = start.theta
+        # The second block caps a unit step at the parameter's scale where the criterion is flat.
+        scales = self.criterion.problem.scales(theta)
+        slope = np.vstack([start.local.slope / start.unit, np.diag(1 / scales)])
+        chart = Chart.diagonal(region, theta, 1 / column_norms(slope))
+        if method == "slsqp" or not (chart.bounded or chart.constraints):
+            chart = Chart.whitened(region, theta, slope)
+        arguments = self._arguments(chart, start, uses, repr(method))
+        reach = np.sqrt(self.criterion.problem.n) / 4
+        defaults: dict[str, Any] = {"maxfun" if method == "tnc" else "maxiter": self.budget}
+        if method == "nelder-mead":
+            edges = np.where(chart.upper >= -chart.lower, chart.upper, chart.lower)
+            edges = np.diag(np.clip(edges, -reach, reach))
+            defaults["initial_simplex"] = np.vstack([0 * edges[0], edges])
+        elif method == "cobyla":
+            # COBYLA counts evaluations, and takes about one per parameter for each iteration.
+            defaults = {"rhobeg": reach, "maxiter": (self.budget + 1) * (region.n_free + 2)}
+        tol = self.tol**2 if method in ("slsqp", "l-bfgs-b", "tnc", "powell") else self.tol / 10
+        fun = arguments.pop("fun")
+        values = [start.value]
+
+        def recorded(x: Array) -> float:
+            value = fun(x)
+            values[0] = value * start.unit**2
+            return value
+
+        result = optimize.minimize(
+            recorded,
+            np.zeros(len(chart.lower)),
+            method=method,
+            tol=tol,
+            callback=lambda *_: self.count(values[0]),
+            options=defaults | dict(options),
+            **arguments,
+        )
+        return chart.theta(result.x)
+
+    def custom(
+        self, start: Point, optimizer: Callable[..., Any], options: Mapping[str, Any]
+    ) -> Array:
+        """Run the user's optimiser, on the free parameters in their own units."""
+        chart = Chart.diagonal(self.region, start.theta, np.ones(len(start.theta)))
+        x0 = start.theta[tangent([c for c in self.region.equalities if c.linear], start.theta).free]
+        chart = Chart(
+            self.region,
+            chart.origin - chart.axes @ x0,
+            chart.axes,
+            chart.lower + x0,
+            chart.upper + x0,
+            chart.constraints,
+        )
+        arguments = {"bounds": None, "constraints": ()}
+        arguments |= self._arguments(chart, start, {"jac", "bounds", "constraints"}, "")
+        fun = arguments.pop("fun")
+        accepted = inspect.signature(optimizer).parameters
+        if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in accepted.values()):
+            arguments = {key: value for key, value in arguments.items() if key in accepted}
+        result = optimizer(fun, x0.copy(), **arguments, **options)
+        x = np.asarray(getattr(result, "x", result), dtype=float).ravel()
+        if x.shape != x0.shape:
+            raise ValueError(
+                f"The optimizer returned {x.size} values for {x0.size} free parameters. It must "
+                "return the minimiser, or a result that has it as `x`."
+            )
+        self.count(self.criterion.value(chart.theta(x)))
+        return chart.theta(x)
+
+    def _arguments(self, chart: Chart, start: Point, uses: set[str], name: str) -> dict[str, Any]:
+        criterion = self.criterion
+        scale = start.unit**2
+        # Line searches interpolate, which takes a finite value to step back from.
+        wall = 1e6 * (1 + start.value / scale)
+
+        def slope(x: Array) -> tuple[Array, Array]:
+            theta = chart.theta(x)
+            if np.isfinite(criterion.value(theta)):
+                residual, matrix = criterion.local(theta)
+                if np.isfinite(matrix).all():
+                    return residual, matrix @ chart.axes
+            return start.local.residual, start.local.slope @ chart.axes
+
+        def jac(x: Array) -> Array:
+            residual, matrix = slope(x)
+            return 2 * residual @ matrix / scale
+
+        def hess(x: Array) -> Array:
+            matrix = slope(x)[1]
+            return 2 * matrix.T @ matrix / scale
+
+        arguments: dict[str, Any] = {"jac": jac, "hess": hess}
+        arguments = {key: value for key, value in arguments.items() if key in uses}
+        arguments["fun"] = lambda x: min(criterion.value(chart.theta(x)) / scale, wall)
+        if chart.bounded:
+            arguments["bounds"] = optimize.Bounds(chart.lower, chart.upper)
+        constraints: list[Any] = chart.scipy_constraints()
+        if constraints:
+            if "hess" in uses:  # which would otherwise warn as it guesses their curvature
+                constraints = [_with_flat_hessian(c, len(chart.lower)) for c in constraints]
+            arguments["constraints"] = constraints
+        for need in {"bounds", "constraints"} & set(arguments) - uses:
+            able = sorted(method for method in METHODS if need in METHODS[method])
+            raise ValueError(
+                f"optimizer={name} cannot keep to {need}. Use 'auto' or one of {able}."
+            )
+        return arguments
+
+
+def _with_flat_hessian(constraint: dict[str, Any], size: int) -> optimize.NonlinearConstraint:
+    """Leave a constraint's curvature out, as Gauss and Newton do with that of the moments."""
+    return optimize.NonlinearConstraint(
+        constraint["fun"],
+        0.0,
+        0.0 if constraint["type"] == "eq" else np.inf,
+        jac=constraint["jac"],
+        hess=lambda x, multiplier: np.zeros((size, size)),
+    )

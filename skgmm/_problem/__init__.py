@@ -1,0 +1,1 @@
+"""A moment model bound to data, which is all that solvers and covariances see of a model."""

@@ -1,0 +1,135 @@
+"""A problem made from another by mapping its rows, keeping some moments, or recentring."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from skgmm._numerics.layout import Layout, RowMap
+from skgmm._numerics.linalg import Array
+
+from .problem import Problem, Stage
+
+
+class Derived(Problem):
+    """The moments ``row_map(parent[:, keep]) - shift``.
+
+    Parameters
+    ----------
+    parent : Problem
+    row_map : RowMap, optional
+    keep : sequence of int, optional
+        Positions among the user's moments.
+    shift : ndarray, optional
+
+    Attributes
+    ----------
+    combination : ndarray
+        Orthonormal columns that take the parent's working moments to these.
+    """
+
+    def __init__(
+        self,
+        parent: Problem,
+        *,
+        row_map: RowMap | None = None,
+        keep: Sequence[int] | None = None,
+        shift: Array | None = None,
+    ) -> None:
+        kept = list(range(parent.q) if keep is None else keep)
+        if keep is None:
+            self.combination = np.eye(parent.q)
+            basis = parent.basis
+        else:
+            self.combination, basis = np.linalg.qr(parent.basis[:, kept])
+        layout = parent.layout if row_map is None else row_map.layout
+        super().__init__(parent.names, [parent.moment_names[k] for k in kept], layout, basis)
+        self.parent = parent
+        self.row_map = row_map
+        self.keep = keep
+        self.shift = shift
+        self.linear = parent.linear
+        self.exact = parent.exact
+        self.fewer_moments = parent.fewer_moments
+        self.unlearned = parent.unlearned
+        self.start = parent.start
+        self.differences = parent.differences
+        self.moment_owners = parent.moment_owners[kept]
+        self.parameter_owners = parent.parameter_owners
+        self.row_labels = parent.row_labels if row_map is None else None
+
+    def _with_parent(self, parent: Problem) -> Derived:
+        return Derived(parent, row_map=self.row_map, keep=self.keep, shift=self.shift)
+
+    def _mapped(self, rows: Array) -> Array:
+        if self.keep is not None:
+            rows = rows @ self.combination
+        return rows if self.row_map is None else self.row_map.apply(rows)
+
+    def _combined(self, covariance: Array) -> Array:
+        return self.combination.T @ covariance @ self.combination
+
+    def rows(self, theta: Array) -> Array:
+        rows = self._mapped(self.parent.moments(theta))
+        return rows if self.shift is None else rows - self.shift
+
+    def derivatives(self, theta: Array) -> Iterator[Array]:
+        return map(self._mapped, self.parent.derivatives(theta))
+
+    def resampled(self, index: Array, layout: Layout) -> Problem:
+        if self.row_map is not None:
+            return Derived(self, row_map=RowMap.taking(index, self.layout.n_rows, layout))
+        return self._with_parent(self.parent.resampled(index, layout))
+
+    def probe(self, theta: Array) -> None:
+        self.parent.probe(theta)
+        self._forget_jacobians()
+
+    def _jacobian(self, theta: Array, precise: bool) -> Array:
+        if self.row_map is None:
+            return self.combination.T @ self.parent.jacobian(theta, precise)
+        return super()._jacobian(theta, precise)
+
+    def weighted_jacobians(self, theta: Array, weights: Array, precise: bool = True) -> Array:
+        if self.row_map is not None:
+            weights = self.row_map.adjoint(weights.T).T
+        return self.combination.T @ self.parent.weighted_jacobians(theta, weights, precise)
+
+    def scales(self, theta: Array) -> Array:
+        return self.parent.scales(theta)
+
+    def homoskedastic(self, theta: Array, center: bool) -> Array:
+        return self._combined(self.parent.homoskedastic(theta, center))
+
+    def exact_equations(self, theta: Array) -> Array:
+        return self.parent.exact_equations(theta)
+
+    @property
+    def instrumented(self) -> Array:
+        return self.parent.instrumented
+
+    def stages(self, theta: Array, jacobian: Array) -> list[Stage] | None:
+        return self.parent.stages(theta, self.combination @ jacobian)
+
+    def focus(self) -> Array:
+        return self.parent.focus()
+
+    def row_residuals(self, theta: Array) -> Array | None:
+        return self.parent.row_residuals(theta) if self.row_map is None else None
+
+    def escape(self) -> tuple[Array, str] | None:
+        return self.parent.escape()
+
+    def first_covariance(self) -> Array | None:
+        covariance = self.parent.first_covariance()
+        return None if covariance is None else self._combined(covariance)
+
+    def first_covariance_rows(self, vector: Array) -> Array | None:
+        rows = self.parent.first_covariance_rows(self.combination @ vector)
+        return None if rows is None else self._mapped(rows)
+
+
+def keeping(problem: Problem, keep: Sequence[int]) -> Problem:
+    """Return the problem with only these of the user's moments."""
+    return problem.keeping(keep) or Derived(problem, keep=keep)

@@ -1,0 +1,106 @@
+"""What the engine asks of a moment model."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from skgmm._data.sample import NoRowsError, Sample
+from skgmm._data.table import Table
+from skgmm._numerics.derivatives import differentiate
+from skgmm._numerics.linalg import Array
+
+from .problem import Problem
+
+
+class ModelDriver(ABC):
+    """Binds a model to data.
+
+    What it learns in ``fit`` (roles, encodings, dropped columns) stays on the driver, so that new
+    data get the same moments. Data never do.
+    """
+
+    requires_y = True
+    can_predict = True
+    multi_output = False
+    flat_input = False  # a one-dimensional X is one column, not a mistake
+    sparse_input = False
+    centers_by_default = True  # the ``center`` of the default covariance
+
+    @abstractmethod
+    def bind(self, sample: Sample, theta0: Any, fit: bool) -> Problem:
+        """Return the moments of the usable rows. Learn the model's structure only if ``fit``."""
+
+    @abstractmethod
+    def predict(self, theta: Array, sample: Sample) -> Array:
+        """Return a prediction for every row of the sample."""
+
+    def table(self, X: Any) -> Table:
+        return Table(X, "X", flat=self.flat_input, sparse_ok=self.sparse_input)
+
+    def replicas(self) -> list[ModelDriver]:
+        """Return the drivers whose estimates are combined: one for each random split."""
+        return [self]
+
+    def prediction_slopes(self, theta: Array, sample: Sample, axes: Array) -> Array:
+        """Return the derivatives of the predictions along columns one standard error long."""
+        step = 1e-3
+        shape = np.shape(self.predict(theta, sample))
+        slopes = differentiate(lambda at: np.ravel(self.predict(at, sample)), theta, step * axes)
+        return slopes.reshape(*shape, -1) / step
+
+    def bind_partitioned(self, header: Sample, arguments: dict[str, Any]) -> Problem:
+        """Fit to Dask collections, whose columns ``header`` has with one invented row."""
+        raise ValueError("Only a plain linear model takes a Dask DataFrame. Call .compute() first.")
+
+    def finish(self, theta: Array) -> None:  # noqa: B027
+        """Keep whatever else ``predict`` needs, now that the estimate is known."""
+
+    def coefficients(self, theta: Array, columns: list[str]) -> tuple[Array, Any] | None:
+        """Return ``coef_`` and ``intercept_``, if the prediction is linear in the columns of X."""
+        return None
+
+    def fixed_effects(self) -> dict[str, tuple[Array, Array]]:
+        """Return, per absorbed factor, its labels and their effects in each equation."""
+        return {}
+
+    @property
+    def facts(self) -> dict[str, str]:
+        """The lines at the head of the summary that name the columns in their roles."""
+        return {}
+
+    @property
+    def outcomes(self) -> list[str]:
+        """The name of each column of a prediction, where the model knows them."""
+        return []
+
+
+def require_y(sample: Sample, owner: str) -> None:
+    if "y" not in sample.tables:
+        raise ValueError(f"{owner} requires y to be passed, but the target y is None.")
+
+
+def refuse_z(sample: Sample, owner: str) -> None:
+    if "Z" in sample.tables:
+        raise ValueError(f"Z was passed, but {owner} would ignore it. Put its columns in X.")
+
+
+def on_all_rows(
+    predict: Callable[[Sample], tuple[Array, Sample]], sample: Sample, shape: tuple[int, ...] = ()
+) -> Array:
+    """Put the predictions for the complete rows in place, with NaN for the others.
+
+    ``predict`` returns the predictions, each of this ``shape``, and the rows that they are for.
+    """
+    try:
+        values, kept = predict(sample)
+    except NoRowsError:
+        return np.full((len(sample), *shape), np.nan)
+    if kept.X.rows is None:
+        return values
+    result = np.full((len(sample), *shape), np.nan)
+    result[kept.X.rows] = values
+    return result

@@ -1,0 +1,299 @@
+"""Roles from a formula such as "y ~ a + C(b) + [x ~ z1 + z2]"."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skgmm._data.options import listing
+from skgmm._data.order import Order
+from skgmm._data.sample import NoRowsError, Ref, Sample, refs
+from skgmm._data.table import Table
+from skgmm._numerics.linalg import Array
+from skgmm._problem.model import refuse_z, require_y
+from skgmm._storage import stored
+from skgmm.moments._column_roles import ONE, Roles
+
+from .code import Code, compile_factor
+from .text import CONSTANT, Factor, Term, has_dot, label, split, terms_of, with_dot_as
+from .values import States, Values, column_for_code, encode, shifted
+
+SOURCE = "the formula"
+LAGS = "the formula's lags"
+
+
+@stored("Formula")
+@dataclass
+class Formula:
+    """The terms of one equation, and what ``fit`` learnt of them. New data are encoded alike.
+
+    Attributes
+    ----------
+    controls : list of Term
+        With the constant first, if there is one.
+    columns : list of str
+        The names in the formula that are columns of X.
+    orders : dict
+        The order of the rows for each kind of lag; under None, that of the covariance.
+    states, levels : dict
+        What transforms such as ``center`` have learnt, and the levels of each categorical factor.
+    """
+
+    outcomes: list[Term]
+    controls: list[Term]
+    endogenous: list[Term]
+    instruments: list[Term]
+    columns: list[str] = field(default_factory=list)
+    orders: dict[Any, Order] = field(default_factory=dict)
+    states: States = field(default_factory=dict)
+    levels: dict[str, list[Any]] = field(default_factory=dict)
+
+    def parts(self, predicting: bool) -> dict[str, list[Term]]:
+        """Return the terms that are encoded together, so that dummies are dropped correctly."""
+        parts = {"regressors": self.controls + self.endogenous}
+        if not predicting and self.instruments:
+            parts["instruments"] = self.controls + self.instruments
+        if not predicting and self.outcomes:
+            parts["outcomes"] = self.outcomes
+        return parts
+
+    def codes(self, X: Table, predicting: bool) -> dict[str, Code]:
+        terms = [term for part in self.parts(predicting).values() for term in part]
+        return _compiled(terms, set(self.columns), X)
+
+    def lagged(self, codes: list[Code], sample: Sample) -> dict[str, pd.Series]:
+        """Return the value of each shift in the codes, before any row is dropped."""
+        shifts = [shift for code in codes for shift in code.shifts.values()]
+        return {shift.text: shifted(shift, sample.X, self.orders, self.states) for shift in shifts}
+
+
+def _compiled(terms: list[Term], columns: set[str], X: Table) -> dict[str, Code]:
+    factors: dict[Factor, None] = dict.fromkeys(factor for term in terms for factor in term)
+    return {
+        factor.text: compile_factor(factor, columns, X.position)
+        for factor in factors
+        if factor.kind != "literal"
+    }
+
+
+def read_formula(
+    text: Any, sample: Sample, outcomes: list[Ref], intercept: bool, reserved: set[str]
+) -> tuple[Roles, Formula]:
+    """Parse a formula. The roles get their columns once :func:`expand` has seen the data."""
+    if not isinstance(text, str):
+        raise ValueError(f"formula must be a string; got {text!r}.")
+    refuse_z(sample, "a formula")
+    terms = _terms(text, sample, reserved)
+    if not terms["outcome"]:
+        require_y(sample, "A formula without a left side")
+    if CONSTANT in terms["endogenous"]:
+        raise ValueError(f"The constant cannot be endogenous. Take the 1 out of {text!r}.")
+    intercept = intercept and CONSTANT in terms["controls"]
+    own = {role: [term for term in part if term != CONSTANT] for role, part in terms.items()}
+    for one, other in combinations(("controls", "endogenous", "instruments"), 2):
+        others = set(map(frozenset, own[other]))
+        if both := [label(term) for term in own[one] if frozenset(term) in others]:
+            raise ValueError(f"{listing(both)} has two roles in the formula. Give each term one.")
+    controls = [CONSTANT, *own["controls"]] if intercept else own["controls"]
+    constant_instrument = CONSTANT in terms["instruments"] and not intercept
+    instruments = [CONSTANT, *own["instruments"]] if constant_instrument else own["instruments"]
+    formula = Formula(own["outcome"], controls, own["endogenous"], instruments, sample.X.names)
+    codes = formula.codes(sample.X, predicting=False)
+    formula.columns = sorted(set().union(*(code.all_columns for code in codes.values())))
+    _warn_of_endogenous_parts(formula, codes, sample)
+    _learn_orders(formula, codes, sample, reserved)
+    return Roles([] if formula.outcomes else outcomes, [], [], [], intercept), formula
+
+
+def _terms(text: str, sample: Sample, reserved: set[str]) -> dict[str, list[Term]]:
+    parts = split(text)
+    dotted = [role for role, part in parts.items() if has_dot(part)]
+    if dotted not in ([], ["controls"], ["instruments"]):
+        raise ValueError(
+            f"In {text!r}, the '.' for all other columns may stand among the controls or among "
+            "the instruments, but not in both or elsewhere."
+        )
+    terms = {
+        role: terms_of(part, text, intercept=role == "controls")
+        for role, part in parts.items()
+        if role not in dotted
+    }
+    for role in dotted:
+        named = [term for part in terms.values() for term in part]
+        codes = _compiled(named, set(sample.X.names), sample.X).values()
+        taken = reserved.union(*(code.columns.values() for code in codes))
+        taken |= {ref.name for ref in sample.columns("y")}
+        others = [name for name in sample.X.names if name not in taken]
+        terms[role] = terms_of(with_dot_as(parts[role], others), text, intercept=role == "controls")
+    return terms
+
+
+def _warn_of_endogenous_parts(formula: Formula, codes: dict[str, Code], sample: Sample) -> None:
+    """A term that is made of an endogenous column is endogenous too. Its lags need not be."""
+
+    def columns(term: Term) -> set[str]:
+        own = [codes[factor.text] for factor in term if factor.text in codes]
+        changes = [
+            s.argument for c in own for s in c.shifts.values() if s.method in ("diff", "pct_change")
+        ]
+        return {name for code in own + changes for name in code.columns.values()}
+
+    in_instruments = set().union(*map(columns, formula.instruments))
+    for term in formula.endogenous:
+        # In x:g with the instrument z:g, it is x that is endogenous.
+        suspects = (columns(term) - in_instruments) or columns(term)
+        others = formula.controls + formula.instruments
+        if suspects and (built := [label(t) for t in others if suspects <= columns(t)]):
+            sample.warnings.append(
+                f"{listing(built)} counts as exogenous, but is made of the same columns as the "
+                f"endogenous {label(term)!r}. Unless you mean that, list it in the bracket as "
+                "endogenous too, with an instrument of its own."
+            )
+
+
+def _learn_orders(
+    formula: Formula, codes: dict[str, Code], sample: Sample, reserved: set[str]
+) -> None:
+    declared = sample.labels.order or Order()
+    for shift in [shift for code in codes.values() for shift in code.all_shifts]:
+        if shift.order not in formula.orders:
+            time, entity = shift.order or (None, None)
+            own = Order.learn(sample.X, time or declared.time, entity or declared.entity)
+            formula.orders[shift.order] = own
+        order = formula.orders[shift.order]
+        sample.warnings.extend(order.doubts(sample.X, exact=True))
+        if shift.method == "window":
+            if order.columns:
+                sample.warnings.append(
+                    f"{shift.text!r} works on the rows as they stand, and knows nothing of "
+                    f"{listing(order.columns)}. Use lag(x, k), or compute it as a column."
+                )
+        elif not order.columns and (reserved or sample.labels.clusters):
+            sample.warnings.append(
+                f"{shift.text!r} takes all the rows as one series, although they come in groups. "
+                "For a panel, write lag(x, time=year, entity=firm); for a series, name time alone."
+            )
+
+
+def expand(
+    formulas: list[tuple[Roles, Formula]],
+    sample: Sample,
+    numeric: list[Ref],
+    other: list[Ref],
+    *,
+    predicting: bool,
+    fit: bool,
+) -> Sample:
+    """Return the complete rows, with the formulas' columns. The other columns count as well."""
+    compiled = [formula.codes(sample.X, predicting) for _, formula in formulas]
+    lags: dict[str, pd.Series] = {}
+    for (_, formula), codes in zip(formulas, compiled, strict=True):
+        lags |= formula.lagged(list(codes.values()), sample)
+        other = other + refs(
+            "X", (name for code in codes.values() for name in code.columns.values())
+        )
+    sample = sample.with_table(LAGS, lags).complete(numeric, other + refs(LAGS, lags))
+
+    values = [
+        {text: _evaluate(code, formula, sample, fit) for text, code in codes.items()}
+        for (_, formula), codes in zip(formulas, compiled, strict=True)
+    ]
+    holes = {
+        Ref(SOURCE, text): value.missing(text) for own in values for text, value in own.items()
+    }
+    if holes := {ref: mask for ref, mask in holes.items() if mask.any()}:
+        sample = sample.without(holes)
+        values = _taken(values, ~np.logical_or.reduce(list(holes.values())))
+    for k, (_, formula) in enumerate(formulas):
+        if fit:
+            formula.levels = {text: v.levels() for text, v in values[k].items() if v.categorical}
+        elif not (seen := _seen_levels(formula, values[k], sample)).all():
+            sample = sample.take(np.flatnonzero(seen))
+            values = _taken(values, seen)
+
+    columns: dict[str, Array] = {}
+    for (roles, formula), own in zip(formulas, values, strict=True):
+        for part, terms in formula.parts(predicting).items():
+            by_term = encode(terms, own, formula.levels, len(sample)) if terms else []
+            columns |= {name: column for group in by_term for name, column in group.items()}
+            if fit:
+                _assign(roles, formula, part, [list(group) for group in by_term])
+    sample = sample.with_table(SOURCE, columns)
+    for roles, formula in formulas:
+        if formula.outcomes and not predicting:
+            _check_y(sample, roles.outcomes, alone=len(formulas) == 1 and not numeric)
+    return sample
+
+
+def _evaluate(code: Code, formula: Formula, sample: Sample, fit: bool) -> Values:
+    inputs = {key: column_for_code(sample.X, name) for key, name in code.columns.items()}
+    for key, shift in code.shifts.items():
+        inputs[key] = sample.series(Ref(LAGS, shift.text)).reset_index(drop=True)
+    categorical = None if fit else code.text in formula.levels
+    return Values.of(code, code.evaluate(inputs, formula.states), len(sample), categorical)
+
+
+def _taken(values: list[dict[str, Values]], mask: Array) -> list[dict[str, Values]]:
+    rows = np.flatnonzero(mask)
+    return [{text: value.take(rows) for text, value in own.items()} for own in values]
+
+
+def _seen_levels(formula: Formula, values: dict[str, Values], sample: Sample) -> Array:
+    """Return the mask of the rows whose levels all have a coefficient."""
+    seen = np.ones(len(sample), dtype=bool)
+    for text, value in values.items():
+        if (
+            isinstance(value.data, pd.Series)
+            and (new := value.codes(formula.levels[text]) < 0).any()
+        ):
+            message = (
+                f"{text!r} has a level that fit did not see, so it has no coefficient: "
+                f"{listing(value.data[new].unique().tolist())}."
+            )
+            if not sample.held_out:
+                raise ValueError(f"{message} Merge rare levels, or use absorb=.")
+            sample.warnings.append(f"{message} The score leaves out its {new.sum()} row(s).")
+            seen &= ~new
+    if not seen.any():
+        raise NoRowsError("Every row has a level that fit did not see. Use absorb= for the factor.")
+    return seen
+
+
+def _assign(roles: Roles, formula: Formula, part: str, names: list[list[str]]) -> None:
+    """Give the roles the columns that each term of a part has expanded into."""
+    if part == "outcomes":
+        if any(factor.text in formula.levels for term in formula.outcomes for factor in term):
+            raise ValueError(
+                "The left side of the formula is text or categorical. Make it numeric."
+            )
+        roles.outcomes = refs(SOURCE, (name for group in names for name in group))
+        return
+    shared = names[roles.intercept : len(formula.controls)]
+    own = names[len(formula.controls) :]
+    if part == "instruments":
+        for term, group in zip(formula.instruments, own, strict=True):
+            roles.instruments += [ONE] if term == CONSTANT else refs(SOURCE, group)
+        return
+    pairs = zip(formula.endogenous, own, strict=True)
+    if lost := [label(term) for term, group in pairs if not group]:
+        raise ValueError(
+            f"The endogenous {listing(lost)} adds nothing to the terms before it, so it would be "
+            "treated as exogenous. Move the terms that contain it into the bracket."
+        )
+    roles.endogenous = refs(SOURCE, (name for group in own for name in group))
+    roles.regressors = refs(SOURCE, (name for group in shared for name in group)) + roles.endogenous
+
+
+def _check_y(sample: Sample, outcomes: list[Ref], alone: bool) -> None:
+    """Refuse a y that contradicts the left side: by name, or the only one if it is ``alone``."""
+    given = sample.columns("y")
+    pairs = [(ref, outcome) for ref in given for outcome in outcomes if ref.name == outcome.name]
+    if alone and len(given) == 1 and not pairs:
+        pairs = [(given[0], outcomes[0])]
+    for ref, outcome in pairs:
+        if not np.allclose(sample.numbers(ref), sample.numbers(outcome), atol=0):
+            raise ValueError("y differs from the left side of the formula. Give only one of them.")

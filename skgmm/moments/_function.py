@@ -1,0 +1,232 @@
+"""Moments from code that knows only of rows: a user's function, or a subclass's method."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from skgmm._data.containers import disposable
+from skgmm._data.sample import Ref, Sample, refs
+from skgmm._numerics.derivatives import Differences
+from skgmm._numerics.layout import Layout, RowMap
+from skgmm._numerics.limits import check_square
+from skgmm._numerics.linalg import Array, unit_diagonal
+from skgmm._problem.derived import Derived
+from skgmm._problem.model import ModelDriver, refuse_z
+from skgmm._problem.problem import Problem
+from skgmm._storage import stored
+
+from ._user_function import (
+    UserFunction,
+    arguments_of,
+    call_predict,
+    column_names,
+    in_order_of_fit,
+    named_start,
+)
+
+
+class FunctionProblem(Problem):
+    """Rows from a function, times sampling weights; derivatives are numerical unless supplied."""
+
+    differences: Differences
+
+    def __init__(
+        self,
+        function: UserFunction,
+        jacobian: UserFunction | None,
+        names: list[str],
+        layout: Layout,
+    ) -> None:
+        assert function.shape is not None
+        super().__init__(
+            names, function.columns or [f"g{k}" for k in range(function.shape[1])], layout
+        )
+        self.exact = False
+        self._unverified = jacobian
+        # A supplied Jacobian is that of the plain mean, which says nothing of a weighted one.
+        self._supplied = jacobian if layout.multipliers is None else None
+        self._plain = function
+        self.differences = Differences(lambda theta: layout.weigh(function(theta)), len(names))
+
+    def resampled(self, index: Array, layout: Layout) -> Problem:
+        return Derived(self, row_map=RowMap.taking(index, self.layout.n_rows, layout))
+
+    def rows(self, theta: Array) -> Array:
+        return self.differences.at(theta)
+
+    def derivatives(self, theta: Array) -> Iterator[Array]:
+        return (self.differences.derivative(theta, j) for j in range(len(theta)))
+
+    def weighted_jacobians(self, theta: Array, weights: Array, precise: bool = True) -> Array:
+        return self.differences.jacobian(theta, weights.__matmul__, precise)
+
+    def _jacobian(self, theta: Array, precise: bool) -> Array:
+        if self._supplied is None:
+            return super()._jacobian(theta, precise)
+        return self._shaped(self._supplied(theta))
+
+    def _shaped(self, jacobian: Array) -> Array:
+        q = self.q
+        p = len(self.names)
+        if jacobian.shape != (q, p) and not (q == 1 and jacobian.shape == (p, 1)):
+            raise ValueError(
+                f"jacobian must return the {q} x {p} derivative of the mean of the moments, with a "
+                f"row per moment; got shape {jacobian.shape}."
+            )
+        return jacobian.reshape(q, p)
+
+    def probe(self, theta: Array) -> None:
+        super().probe(theta)
+        supplied = self._unverified
+        self._unverified = None
+        if supplied is not None and self.wide_steps is None:
+            self._verify(supplied, theta)
+
+    def _verify(self, supplied: UserFunction, start: Array) -> None:
+        # Starts are often zeros, at which a wrong term vanishes. So look a little way off.
+        lower = self.differences.lower
+        upper = self.differences.upper
+        scales = self.scales(start)
+        reach = (
+            0.01 * np.minimum(scales, np.maximum(np.abs(start), 1)) * np.linspace(1, 2, len(start))
+        )
+        theta = np.clip(start + np.where(start + reach < upper, reach, -reach), lower, upper)
+        plain = Differences(self._plain, len(start))
+        plain.configure(lower, upper, np.full(len(start), np.nan))
+        theta = theta if np.isfinite(plain.at(theta)).all() else start
+        given = self._shaped(supplied(theta))
+        numerical = np.column_stack(
+            [plain.derivative(theta, j, lambda rows: rows.mean(axis=0)) for j in range(len(theta))]
+        )
+        sizes = unit_diagonal(plain.at(theta).T @ plain.at(theta) / self.layout.n_rows)[1]
+        # An entry is judged beside the slope that would move its moment by its size in one scale.
+        allowed = 1e-4 * np.abs(numerical) + 1e-6 * np.outer(sizes, 1 / plain.scales)
+        wrong = ~(np.abs(given - numerical) <= allowed) & (lower < upper)
+        if wrong.any():
+            k, j = np.argwhere(wrong)[0]
+            raise ValueError(
+                f"jacobian does not match the numerical derivative in {wrong.sum()} of "
+                f"{wrong.size} entries. At theta={theta}, it gives {given[k, j]:.6g} for moment "
+                f"{self.moment_names[k]!r} in {self.names[j]!r}, against {numerical[k, j]:.6g}. "
+                "It must be the derivative of the mean of the moments. Correct it, or leave it "
+                "out."
+            )
+
+
+@stored("FunctionDriver")
+class FunctionDriver(ModelDriver):
+    """Drives ``moments(theta, X[, y])``."""
+
+    requires_y = False
+    multi_output = flat_input = True
+
+    def __init__(self, function: Any, jacobian: Any, predict_function: Any) -> None:
+        self.function = function
+        self.jacobian = jacobian
+        self.predict_function = predict_function
+        self.can_predict = predict_function is not None
+
+    def _columns_read(self, sample: Sample) -> list[str] | None:
+        """Return the columns of X that must be complete; None for all."""
+        return None
+
+    def _arguments(self, sample: Sample) -> list[Any]:
+        return arguments_of(sample)
+
+    def _start(self, theta0: Any, arguments: list[Any]) -> Any:
+        return theta0
+
+    def _complete(self, sample: Sample) -> Sample:
+        columns = sample.columns("X") if self.read is None else refs("X", self.read)
+        numeric: list[Ref] = []
+        other: list[Ref] = []
+        for ref in columns + sample.columns("y"):
+            (numeric if sample.tables[ref.source].is_numeric(ref.name) else other).append(ref)
+        return sample.complete(numeric, other)
+
+    def bind(self, sample: Sample, theta0: Any, fit: bool) -> Problem:
+        refuse_z(sample, "a moment function")
+        if fit:
+            self.columns = column_names(sample)
+            self.read = self._columns_read(sample)
+        sample = self._complete(in_order_of_fit(sample, self.columns))
+        arguments = self._arguments(sample)
+        names, start = named_start(self._start(theta0, arguments) if fit else theta0)
+        function = UserFunction(self.function, arguments, "moment function")
+        first = function(start)
+        n_rows, q = first.shape
+        self._check_rows(sample, n_rows, q, fit)
+        if fit:
+            function.refuse_if_random(start, first)
+            self.n_moments = q
+        elif q != self.n_moments:
+            raise ValueError(f"The function gives {q} moments here, but {self.n_moments} in fit.")
+        layout = sample.layout()
+        shortened = n_rows < len(sample)
+        if shortened:
+            layout = Layout(n_rows, doubts=layout.doubts)
+        jacobian = self.jacobian and UserFunction(self.jacobian, arguments, "jacobian")
+        problem = FunctionProblem(function, jacobian, names, layout)
+        problem.start = start
+        problem.differences.remember(start, layout.weigh(first))
+        problem.row_labels = pd.RangeIndex(n_rows) if shortened else sample.X.row_labels()
+        return problem
+
+    def _check_rows(self, sample: Sample, n_rows: int, q: int, fit: bool) -> None:
+        n = len(sample)
+        averaged = n_rows < n / 2 and (n_rows <= q or (q == 1 and n_rows <= 30))
+        if n_rows > n or not n_rows * q or (fit and (averaged or n_rows < 2 or q >= n)):
+            raise ValueError(
+                f"The moment function returned {n_rows} row(s) and {q} column(s) for {n} "
+                "observations. Return one row per observation and one column per moment: do not "
+                "average or transpose them, and beware of (n, 1) and (n,) broadcasting to (n, n)."
+            )
+        check_square(q, "The number of moments", "Use fewer.")
+        if n_rows == n:
+            return
+        if "sample_weight" in sample.tables or sample.labels.columns:
+            raise ValueError(
+                f"The moment function returned {n_rows} rows for {n} observations, so weights, "
+                "clusters and periods cannot be matched to them. Make the lags columns of X, with "
+                "skgmm.preprocessing.Lags, and return one row for each row of X."
+            )
+        if (rows := sample.X.rows) is not None and np.ptp(rows) >= n:
+            raise ValueError(
+                "The moment function takes lags, and dropping incomplete rows would make rows on "
+                "either side of a gap adjacent. Make the lags columns of X first, with "
+                "skgmm.preprocessing.Lags."
+            )
+
+    def predict(self, theta: Array, sample: Sample) -> Array:
+        return call_predict(self.predict_function, theta, in_order_of_fit(sample, self.columns))
+
+
+@stored("SubclassModelDriver")
+class SubclassModelDriver(FunctionDriver):
+    """Drives a user's subclass of ``MomentModel``, of which it has its own clone."""
+
+    def __init__(self, model: Any) -> None:
+        super().__init__(model.moments, model.jacobian, model.predict)
+        self.model = model
+
+    def bind(self, sample: Sample, theta0: Any, fit: bool) -> Problem:
+        if self.model.simulates and sample.frequency and "sample_weight" in sample.tables:
+            raise ValueError(
+                "Frequency weights would count each row's simulated draws many times over. Repeat "
+                "the rows, so that each has its own."
+            )
+        return super().bind(sample, theta0, fit)
+
+    def _columns_read(self, sample: Sample) -> list[str] | None:
+        chosen = self.model.columns()
+        return None if chosen is None else sample.X.select(chosen, "columns()")
+
+    def _arguments(self, sample: Sample) -> list[Any]:
+        return [*arguments_of(sample), None][:2]
+
+    def _start(self, theta0: Any, arguments: list[Any]) -> Any:
+        return self.model.start(*map(disposable, arguments))
