@@ -1,7 +1,7 @@
 """Generalized method of moments, generalized empirical likelihood and instrumental variables."""
 
 # Between them, these import and so register all the classes that a pickle may hold.
-from . import _compat, model_selection  # noqa: F401
+from . import _compat, exceptions, model_selection  # noqa: F401
 from ._storage import _restore  # noqa: F401
 from .covariance import (
     ClusterCovariance,

@@ -60,8 +60,10 @@ class Sample:
         The last is for callers that have no option to drop.
     held_out : bool
         The rows are for a score, which can do without those that the fit cannot describe.
-    notes, warnings : list of str
-        What the summary must say, and what the user is also warned of. Subsamples share them.
+    notes : list of str
+        What the summary must say. Subsamples share the list.
+    warnings : list of Warning
+        What the user is also warned of. Subsamples share the list.
     """
 
     tables: dict[str, Table]
@@ -70,7 +72,7 @@ class Sample:
     frequency: bool = False
     held_out: bool = False
     notes: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Warning] = field(default_factory=list)
 
     @classmethod
     def read(
@@ -260,3 +262,8 @@ class Sample:
 def _same_index(first: pd.Index, second: pd.Index) -> bool:
     # `equals` tells nullable integers from plain ones, though they label the same rows.
     return first.equals(second) or first.astype(object).equals(second.astype(object))
+
+
+def distinct_warnings(warnings: Iterable[Warning]) -> list[Warning]:
+    """Return the warnings without repeats of the same text."""
+    return list({str(warning): warning for warning in warnings}.values())

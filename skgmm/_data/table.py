@@ -17,6 +17,7 @@ from scipy import sparse
 
 from skgmm._numerics.linalg import Array, all_finite
 from skgmm._storage import stored
+from skgmm.exceptions import DataWarning
 
 from .containers import WIDE_TYPES, from_narwhals, from_sparse, standard, widened
 from .convert import as_numbers
@@ -159,6 +160,7 @@ class Table:
             warnings.warn(
                 f"{self.what} does not have valid feature names, but {owner} was fitted with "
                 "feature names. Its columns are taken by position.",
+                DataWarning,
                 stacklevel=4,
             )
         table = self.take(None)

@@ -5,10 +5,11 @@ from __future__ import annotations
 import numpy as np
 
 from skgmm._data.options import listing
-from skgmm._data.sample import Sample
+from skgmm._data.sample import Sample, distinct_warnings
 from skgmm._numerics.linalg import NotPositiveDefiniteError, Sandwich
 from skgmm._optimize.minimize import Solution
 from skgmm._problem.problem import Diagnostics, Fitted
+from skgmm.exceptions import CovarianceWarning, ModelWarning, SizeWarning
 
 from .bound_fit import BoundFit
 from .estimation import Run
@@ -18,13 +19,17 @@ from .options import FitOptions
 from .record import Record
 
 
-def conclude(recipe: FitOptions, run: Run) -> tuple[Record, list[str]]:
+def conclude(recipe: FitOptions, run: Run) -> tuple[Record, list[Warning]]:
     """Return the record, and the warnings."""
     model, sample, fit, result = run
     problem = fit.problem
     solution = result.solution
     theta = solution.theta
-    warnings = [*sample.warnings, *fit.estimate(theta).warnings, *result.warnings]
+    warnings = [
+        *sample.warnings,
+        *map(CovarianceWarning, fit.estimate(theta).warnings),
+        *result.warnings,
+    ]
     cov, doubts = _checked_covariance(fit, result, warnings)
     held = fit.with_fixed_bandwidth(theta)
     fitted = Fitted(theta, cov, result.sensitivity, fit.region.basis(theta), held.omega_of)
@@ -35,14 +40,17 @@ def conclude(recipe: FitOptions, run: Run) -> tuple[Record, list[str]]:
     layout = problem.layout
     small_sample = fit.debiased or result.df is not None
     if layout.clusters and result.df is None and solution.converged:
-        warnings += few_clusters(fit, result.sensitivity)
+        warnings += map(SizeWarning, few_clusters(fit, result.sensitivity))
     if layout.n_absorbed - layout.n_nested > problem.n / 20 and not small_sample:
         warnings.append(
-            f"{layout.n_absorbed:,} absorbed effects use up much of the {problem.n:,.0f} rows, "
-            "which makes these standard errors too small. Pass debiased=True."
+            SizeWarning(
+                f"{layout.n_absorbed:,} absorbed effects use up much of the {problem.n:,.0f} rows, "
+                "which makes these standard errors too small. Pass debiased=True."
+            )
         )
-    warnings = list(dict.fromkeys(warnings))
-    notes = _verdicts(result) + doubts + result.notes + diagnostics.notes + warnings + sample.notes
+    warnings = distinct_warnings(warnings)
+    warned = [str(warning) for warning in warnings]
+    notes = _verdicts(result) + doubts + result.notes + diagnostics.notes + warned + sample.notes
     record = Record(
         recipe=recipe.holding(held.covariance),
         model=model,
@@ -70,7 +78,7 @@ def conclude(recipe: FitOptions, run: Run) -> tuple[Record, list[str]]:
         active=list(solution.active),
         facts=facts,
         notes=notes,
-        cautions=doubts + warnings,
+        cautions=doubts + warned,
         starts=[(rival.theta, rival.value, rival.converged) for rival in solution.rivals],
         wide_steps=problem.wide_steps,
     )
@@ -127,7 +135,7 @@ def _verdicts(result: Result) -> list[str]:
 
 
 def _checked_covariance(
-    fit: BoundFit, result: Result, warnings: list[str]
+    fit: BoundFit, result: Result, warnings: list[Warning]
 ) -> tuple[Sandwich, list[str]]:
     """Withhold standard errors that mean nothing. Return the rest, and any lesser doubt of them."""
     cov = result.cov
@@ -141,9 +149,11 @@ def _checked_covariance(
     if perfect.any():
         which = "" if perfect.all() else f" for {listing(names[perfect].tolist())}"
         warnings.append(
-            f"The model fits the data perfectly{which}, so standard errors and tests are "
-            "unavailable. Check that y is not among the regressors, and that there are more rows "
-            "than parameters."
+            ModelWarning(
+                f"The model fits the data perfectly{which}, so standard errors and tests are "
+                "unavailable. Check that y is not among the regressors, and that there are more "
+                "rows than parameters."
+            )
         )
         return cov.withholding(perfect), []
     try:
@@ -153,8 +163,11 @@ def _checked_covariance(
     dependent = fit.covariance.dependence != "independent"
     if dependent and (collapsed := _collapsed(fit, result, 1e-6)):
         warnings.append(
-            f"The standard errors of {collapsed} are far too small: the residuals cancel within "
-            "the few clusters or periods that identify them, as for a dummy of a single one."
+            CovarianceWarning(
+                f"The standard errors of {collapsed} are far too small: the residuals cancel "
+                "within the few clusters or periods that identify them, as for a dummy of a single "
+                "one."
+            )
         )
     if rank < problem.q:
         note = (
@@ -164,7 +177,7 @@ def _checked_covariance(
         )
         if problem.q > problem.n:  # of which the model has already warned
             return cov, [note]
-        warnings.append(note)
+        warnings.append(CovarianceWarning(note))
     return cov, []
 
 
@@ -178,21 +191,25 @@ def _collapsed(fit: BoundFit, result: Result, ratio: float) -> str:
 
 
 def _doubt_errors(
-    fit: BoundFit, result: Result, error: NotPositiveDefiniteError, warnings: list[str]
+    fit: BoundFit, result: Result, error: NotPositiveDefiniteError, warnings: list[Warning]
 ) -> list[str]:
     """Judge standard errors that come from a covariance without an inverse."""
     names = np.array(fit.problem.names)
     errors = result.cov.std_errors
     if (negative := np.isnan(errors)).any():
         which = listing(names[negative].tolist())
-        warnings.append(f"The standard errors of {which} are unavailable. {error}")
+        warnings.append(
+            CovarianceWarning(f"The standard errors of {which} are unavailable. {error}")
+        )
     elif collapsed := _collapsed(fit, result, 0.5):
         warnings.append(
-            f"The standard errors of {collapsed} are likely far too "
-            f"small: they are under half of those for independent rows. {error}"
+            CovarianceWarning(
+                f"The standard errors of {collapsed} are likely far too "
+                f"small: they are under half of those for independent rows. {error}"
+            )
         )
     elif error.indefinite:
-        warnings.append(f"Some standard errors may be too small. {error}")
+        warnings.append(CovarianceWarning(f"Some standard errors may be too small. {error}"))
     else:
         return [f"Some standard errors may be too small. {error}"]
     return []
@@ -206,15 +223,17 @@ def _convergence(solution: Solution) -> str:
     return f"yes, after {solution.n_iter} iteration{'' if solution.n_iter == 1 else 's'}"
 
 
-def _compare_starts(best: Solution, cov: Sandwich, warnings: list[str]) -> str:
+def _compare_starts(best: Solution, cov: Sandwich, warnings: list[Warning]) -> str:
     rivals = best.rivals
     reach = 0.1 * cov.std_errors + 1e-9 * np.abs(best.theta)
     agree = [r for r in rivals if (np.abs(r.theta - best.theta) <= reach).all()]
     elsewhere = [r for r in rivals if r.converged and not any(r is other for other in agree)]
     if elsewhere and best.converged:
         warnings.append(
-            f"The starts disagree: {len(elsewhere)} of {len(rivals)} ended at other local minima, "
-            f"the lowest with criterion {min(r.value for r in elsewhere):.4g} against "
-            f"{best.value:.4g} here. See starts_."
+            ModelWarning(
+                f"The starts disagree: {len(elsewhere)} of {len(rivals)} ended at other local "
+                f"minima, the lowest with criterion {min(r.value for r in elsewhere):.4g} against "
+                f"{best.value:.4g} here. See starts_."
+            )
         )
     return f"{len(agree)} of {len(rivals)} reached this estimate"

@@ -15,6 +15,7 @@ from skgmm._numerics.layout import Layout
 from skgmm._numerics.linalg import Array, without_constants
 from skgmm._problem.problem import Problem
 from skgmm._storage import stored
+from skgmm.exceptions import DataWarning
 
 from ._built_in import BuiltInCovariance
 
@@ -73,7 +74,9 @@ class ClusterCovariance(BuiltInCovariance):
         self
         """
         if clusters is None and self.by is None:
-            warnings.warn("No clusters were given, so each row is its own cluster.", stacklevel=2)
+            warnings.warn(
+                "No clusters were given, so each row is its own cluster.", DataWarning, stacklevel=2
+            )
             clusters = np.arange(len(Table(X, "X")))
         return self._fit(X, clusters)
 

@@ -183,8 +183,8 @@ class MomentEstimator(FittedEstimator, ABC):
         solution = result.solution
         record, messages = conclude(recipe, run)
         model.finish(solution.theta)
-        for message in messages:
-            warnings.warn(message, stacklevel=2)
+        for warning in messages:
+            warnings.warn(warning, stacklevel=2)
         if not solution.converged:
             message = f"{recipe.owner} did not converge: {solution.failure}."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)

@@ -20,6 +20,7 @@ from skgmm._optimize.criteria import Criterion
 from skgmm._optimize.minimize import Solution
 from skgmm._parameters import documented
 from skgmm._problem.hypothesis import critical
+from skgmm.exceptions import ModelWarning
 
 from ._restore import require_convergence, require_criterion, restore
 from ._restricted import Restricted, score_statistic
@@ -157,6 +158,7 @@ class Profile:
                 f"The test accepts {self.names[0]} = {' and '.join(lost)}, beyond which the model "
                 "could not be fitted. The set is taken to go on from there. If such values make "
                 "no sense, give the estimator bounds.",
+                ModelWarning,
                 stacklevel=4,
             )
         self.warn_if_unsure([np.array([value]) for value in values if np.isfinite(value)])

@@ -10,6 +10,7 @@ from sklearn.base import clone
 from skgmm._engine.bound_fit import BoundFit
 from skgmm._engine.record import Record
 from skgmm.estimators._unwrap import record_of, unwrap
+from skgmm.exceptions import ModelWarning
 
 
 def restore(fitted: Any, X: Any, y: Any, fit_params: dict[str, Any]) -> tuple[Record, BoundFit]:
@@ -54,6 +55,7 @@ def require_criterion(record: Record) -> None:
         warnings.warn(
             "Tests and sets that compare criteria assume that the moments hold. Only those of "
             "Wald use cov_type='misspecified'.",
+            ModelWarning,
             stacklevel=3,
         )
     require_convergence(record)

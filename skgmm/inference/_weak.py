@@ -18,6 +18,7 @@ from skgmm._numerics.linalg import Array
 from skgmm._numerics.progress import progress_bar
 from skgmm._parameters import documented
 from skgmm._problem.hypothesis import HypothesisTest, chi2_test, critical, unavailable
+from skgmm.exceptions import CovarianceWarning
 
 from ._profile import Profile
 from ._reduced_form import VARIANCES, ReducedForm
@@ -125,7 +126,7 @@ class _Linear:
         pvalues = self.evaluate(directions(grid))[1]
         if np.isnan(pvalues).any():
             message = f"The set includes values that could not be tested, since {_INDEFINITE}."
-            warnings.warn(message, stacklevel=3)
+            warnings.warn(message, CovarianceWarning, stacklevel=3)
         pieces = np.reshape(accepted(grid, excess(pvalues), excess_at, 1e-14), (-1, 2))
         ends = np.where(
             np.abs(pieces) == np.pi / 2, np.copysign(np.inf, pieces), center + unit * np.tan(pieces)

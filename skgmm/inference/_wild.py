@@ -20,6 +20,7 @@ from skgmm._numerics.progress import progress_bar
 from skgmm._parameters import documented
 from skgmm._problem.equation import Equation
 from skgmm._storage import stored
+from skgmm.exceptions import ModelWarning, SizeWarning
 
 from ._resample import generator_seed
 from ._restore import restore
@@ -160,6 +161,7 @@ def wild_bootstrap(
         warnings.warn(
             f"One cluster holds {share:.0%} of the rows, so this test will reject too often. Pass "
             "jackknife=True.",
+            SizeWarning,
             stacklevel=2,
         )
     multipliers, drawn = _multipliers(len(clusters), weights, n_resamples, random_state)
@@ -200,6 +202,7 @@ def _warn_unless_two_stage(record: Record, j: int) -> None:
         warnings.warn(
             f"wild_bootstrap tests the 2SLS estimate, {record.theta[j] - gap:.6g}, and not that "
             f"of {record.label} in this fit, {record.theta[j]:.6g}.",
+            ModelWarning,
             stacklevel=3,
         )
 

@@ -12,6 +12,7 @@ import pandas as pd
 from skgmm._engine.score import ScoreParts, held_out_parts
 from skgmm._storage import stored
 from skgmm.estimators._unwrap import record_of, unwrap
+from skgmm.exceptions import ModelWarning
 
 from ._scorer import Scorer
 
@@ -114,5 +115,7 @@ class PartsScorer(Scorer):
             return score_parts(estimator, X, y, sample_weight=sample_weight, Z=Z).to_dict()
         except ValueError as error:
             # A search cannot mix its own error_score with the dicts of the other folds.
-            warnings.warn(f"Scoring failed, so this fold's parts are NaN. {error}", stacklevel=2)
+            warnings.warn(
+                f"Scoring failed, so this fold's parts are NaN. {error}", ModelWarning, stacklevel=2
+            )
             return dict.fromkeys(PARTS, np.nan)

@@ -11,7 +11,7 @@ import pandas as pd
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
-from skgmm._data.sample import Labels, Sample
+from skgmm._data.sample import Labels, Sample, distinct_warnings
 from skgmm._data.table import Table
 from skgmm._numerics.linalg import Array
 from skgmm._problem.model import ModelDriver
@@ -67,7 +67,7 @@ class BuiltInModel(MomentModel):
         self._started = self._fast_driver()
         sample = replace(Sample.read(Table(X, "X"), {"y": y}), labels=self._labels)
         problem = self._started.bind(sample, None, fit=True)
-        for message in dict.fromkeys(sample.warnings):
+        for message in distinct_warnings(sample.warnings):
             warnings.warn(message, stacklevel=2)
         return dict(zip(problem.names, problem.start.tolist(), strict=True))
 

@@ -9,6 +9,7 @@ from typing import Any
 from skgmm._data.options import check_flag, listing
 from skgmm._data.sample import Ref, Sample, refs
 from skgmm._storage import stored
+from skgmm.exceptions import ModelWarning
 
 ONE = Ref("", "intercept")
 
@@ -90,9 +91,11 @@ def assign(
         raise ValueError(f"The columns {listing(idle)} have no role. {_WHAT_TO_DO[regressors]}")
     if exogenous is None and source == "Z" and idle and not regressors:
         sample.warnings.append(
-            f"The columns {listing(idle)} of X count as exogenous, and so are instruments beside "
-            "Z. If the residual function reads them, that is seldom right: pass exogenous=[] to "
-            "use Z alone, or list the columns that are exogenous."
+            ModelWarning(
+                f"The columns {listing(idle)} of X count as exogenous, and so are instruments "
+                "beside Z. If the residual function reads them, that is seldom right: pass "
+                "exogenous=[] to use Z alone, or list the columns that are exogenous."
+            )
         )
     used = {*chosen["endogenous"], *(idle if rest or exogenous is None else chosen["exogenous"])}
     return Roles(

@@ -17,6 +17,7 @@ from skgmm._data.options import listing
 from skgmm._data.restrictions import read_start
 from skgmm._data.sample import Sample
 from skgmm._numerics.linalg import Array
+from skgmm.exceptions import DataWarning
 
 
 class UserFunction:
@@ -134,6 +135,7 @@ def in_order_of_fit(sample: Sample, columns: dict[str, list[str]]) -> Sample:
             warnings.warn(
                 f"{what} lacks the columns {listing(absent)} that it had in fit, which is wrong "
                 "for a function that reads columns by position. Pass the same columns.",
+                DataWarning,
                 stacklevel=4,
             )
     return replace(sample, tables=tables)

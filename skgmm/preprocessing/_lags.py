@@ -15,6 +15,7 @@ from skgmm._data.sample import Labels, Sample
 from skgmm._data.table import Table
 from skgmm._numerics.limits import check_allocation, check_width
 from skgmm._storage import stored
+from skgmm.exceptions import DataWarning
 
 from ._base import ColumnAppender
 
@@ -131,7 +132,7 @@ class Lags(ColumnAppender):
         plan: LagPlan = self._record
         Sample({"X": table}, Labels(order=plan.order)).complete([])  # refuses rows without a place
         for message in plan.order.doubts(table, exact=True):
-            warnings.warn(message, stacklevel=3)
+            warnings.warn(message, DataWarning, stacklevel=3)
         width = len(plan.sources) * len(plan.lags)
         check_allocation(2.0 * len(table) * width, f"{width:,} lagged columns", "Take fewer lags.")
         # Position -1, which stands for no row, then picks the last one, of NaN.

@@ -27,6 +27,7 @@ from skgmm._optimize.minimize import Solution, minimize
 from skgmm._problem.derived import Derived
 from skgmm._problem.hypothesis import chi2_test, unavailable
 from skgmm._storage import stored
+from skgmm.exceptions import CovarianceWarning
 
 from .likelihood import Likelihood
 from .rho import family_of
@@ -220,7 +221,9 @@ def _allow_for_dependence(fit: BoundFit, result: Result, reason: str) -> None:
     result.tests["j"] = projected_j(fit, theta)
     result.extras.pop("lm1", None)
     result.warnings.append(
-        f"{reason}. The standard errors and J allow for that, and there is no LR or LM test."
+        CovarianceWarning(
+            f"{reason}. The standard errors and J allow for that, and there is no LR or LM test."
+        )
     )
 
 

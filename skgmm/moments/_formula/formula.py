@@ -16,6 +16,7 @@ from skgmm._data.table import Table
 from skgmm._numerics.linalg import Array
 from skgmm._problem.model import refuse_z, require_y
 from skgmm._storage import stored
+from skgmm.exceptions import DataWarning, ModelWarning
 from skgmm.moments._column_roles import ONE, Roles
 
 from .code import Code, compile_factor
@@ -149,9 +150,11 @@ def _warn_of_endogenous_parts(formula: Formula, codes: dict[str, Code], sample: 
         others = formula.controls + formula.instruments
         if suspects and (built := [label(t) for t in others if suspects <= columns(t)]):
             sample.warnings.append(
-                f"{listing(built)} counts as exogenous, but is made of the same columns as the "
-                f"endogenous {label(term)!r}. Unless you mean that, list it in the bracket as "
-                "endogenous too, with an instrument of its own."
+                ModelWarning(
+                    f"{listing(built)} counts as exogenous, but is made of the same columns as the "
+                    f"endogenous {label(term)!r}. Unless you mean that, list it in the bracket as "
+                    "endogenous too, with an instrument of its own."
+                )
             )
 
 
@@ -165,17 +168,22 @@ def _learn_orders(
             own = Order.learn(sample.X, time or declared.time, entity or declared.entity)
             formula.orders[shift.order] = own
         order = formula.orders[shift.order]
-        sample.warnings.extend(order.doubts(sample.X, exact=True))
+        sample.warnings.extend(map(DataWarning, order.doubts(sample.X, exact=True)))
         if shift.method == "window":
             if order.columns:
                 sample.warnings.append(
-                    f"{shift.text!r} works on the rows as they stand, and knows nothing of "
-                    f"{listing(order.columns)}. Use lag(x, k), or compute it as a column."
+                    DataWarning(
+                        f"{shift.text!r} works on the rows as they stand, and knows nothing of "
+                        f"{listing(order.columns)}. Use lag(x, k), or compute it as a column."
+                    )
                 )
         elif not order.columns and (reserved or sample.labels.clusters):
             sample.warnings.append(
-                f"{shift.text!r} takes all the rows as one series, although they come in groups. "
-                "For a panel, write lag(x, time=year, entity=firm); for a series, name time alone."
+                DataWarning(
+                    f"{shift.text!r} takes all the rows as one series, although they come in "
+                    "groups. For a panel, write lag(x, time=year, entity=firm); for a series, name "
+                    "time alone."
+                )
             )
 
 
@@ -256,7 +264,9 @@ def _seen_levels(formula: Formula, values: dict[str, Values], sample: Sample) ->
             )
             if not sample.held_out:
                 raise ValueError(f"{message} Merge rare levels, or use absorb=.")
-            sample.warnings.append(f"{message} The score leaves out its {new.sum()} row(s).")
+            sample.warnings.append(
+                DataWarning(f"{message} The score leaves out its {new.sum()} row(s).")
+            )
             seen &= ~new
     if not seen.any():
         raise NoRowsError("Every row has a level that fit did not see. Use absorb= for the factor.")

@@ -21,6 +21,7 @@ from skgmm._numerics.layout import Layout
 from skgmm._numerics.linalg import Array
 from skgmm._numerics.progress import progress_bar
 from skgmm._storage import stored
+from skgmm.exceptions import ModelWarning
 
 ROLES = ("outcome", "endogenous", "instruments")
 
@@ -200,7 +201,9 @@ def _weight_argument(learner: Any, layout: Layout, sample: Sample) -> dict[str, 
     if has_fit_parameter(learner, "sample_weight"):
         return {f"{prefix}sample_weight": layout.multipliers}
     sample.warnings.append(
-        f"{type(learner).__name__} takes no sample_weight, so it learns from unweighted rows."
+        ModelWarning(
+            f"{type(learner).__name__} takes no sample_weight, so it learns from unweighted rows."
+        )
     )
     return {}
 

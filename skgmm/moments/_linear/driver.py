@@ -19,6 +19,7 @@ from skgmm._numerics.layout import Grouping, Layout
 from skgmm._numerics.linalg import Array
 from skgmm._problem.model import ModelDriver, on_all_rows
 from skgmm._problem.problem import Problem
+from skgmm.exceptions import DataWarning
 from skgmm.moments._column_roles import ONE, Roles, assign
 from skgmm.moments._formula.formula import Formula, expand, read_formula
 
@@ -271,6 +272,7 @@ class LinearDriver(ModelDriver):
                 warnings.warn(
                     f"{unseen} rows have a level of {ref.name!r} that fit did not see. They get "
                     "the average effect.",
+                    DataWarning,
                     stacklevel=6,
                 )
         return prediction, kept

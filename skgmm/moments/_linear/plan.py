@@ -19,6 +19,7 @@ from skgmm._numerics.linalg import (
 )
 from skgmm._problem.equation import Equation
 from skgmm._storage import stored
+from skgmm.exceptions import DataWarning, ModelWarning
 from skgmm.moments._column_roles import ONE, Roles
 
 from .design import Design
@@ -79,12 +80,16 @@ class Planner:
     """Plans equations on a design of these ``columns``, whose errors have the size ``noise``."""
 
     def __init__(
-        self, design: Design, columns: list[Ref], noise: Array, warnings: list[str]
+        self, design: Design, columns: list[Ref], noise: Array, warnings: list[Warning]
     ) -> None:
         self.design = design
         self.noise = noise
         self.warnings = warnings
         self.position = {ref: j for j, ref in enumerate([ONE, *columns])}
+
+    def _warned(self) -> str:
+        """Return the warnings so far, which an error must carry since they are never shown."""
+        return " ".join(map(str, self.warnings))
 
     def positions(self, columns: list[Ref]) -> list[int]:
         return [self.position[ref] for ref in columns]
@@ -96,8 +101,10 @@ class Planner:
         kept = [columns[k - len(base)] for k in found if k >= len(base)]
         if what and (dropped := [ref.name for ref in columns if ref not in kept]):
             self.warnings.append(
-                f"Dropped the redundant {what} {listing(dropped, 30)}: constant, absorbed, or "
-                "collinear with earlier columns."
+                DataWarning(
+                    f"Dropped the redundant {what} {listing(dropped, 30)}: constant, absorbed, or "
+                    "collinear with earlier columns."
+                )
             )
         return kept
 
@@ -160,22 +167,24 @@ class Planner:
             ref for ref in (ONE, *roles.regressors) if ref in exogenous or ref in endogenous
         ]
         if not regressors:
-            raise ValueError(f"No regressor{label} is left to estimate. {' '.join(self.warnings)}")
+            raise ValueError(f"No regressor{label} is left to estimate. {self._warned()}")
         if len(excluded) < len(endogenous):
             raise ValueError(
                 f"The model is not identified: the {len(endogenous)} endogenous columns "
                 f"{listing([ref.name for ref in endogenous])}{label} need at least as many "
                 f"excluded instruments, and have {len(excluded)}. Add to instruments=[...], or "
-                "pass Z. " + " ".join(self.warnings)
+                "pass Z. " + self._warned()
             )
         coefficients, basis = orthonormal(self.design, self.positions(exogenous + excluded))
         if endogenous:
             self._check_relevance(coefficients, exogenous, endogenous)
         elif roles.endogenous_unstated and (unused := [ref.name for ref in roles.instruments]):
             self.warnings.append(
-                f"No regressor{label} is endogenous, so each instruments itself, and "
-                f"{listing(unused)} only add moments: 2SLS is then OLS. Name the columns to "
-                "instrument with endogenous=[...], or pass endogenous=[] if you mean this."
+                ModelWarning(
+                    f"No regressor{label} is endogenous, so each instruments itself, and "
+                    f"{listing(unused)} only add moments: 2SLS is then OLS. Name the columns to "
+                    "instrument with endogenous=[...], or pass endogenous=[] if you mean this."
+                )
             )
         return _Part(regressors, exogenous + excluded, endogenous, coefficients, basis)
 

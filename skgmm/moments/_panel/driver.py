@@ -17,6 +17,7 @@ from skgmm._numerics.linalg import EPS, Array, independent, r_factor, unit_diago
 from skgmm._problem.model import ModelDriver, on_all_rows, refuse_z, require_y
 from skgmm._problem.problem import Problem
 from skgmm._storage import stored
+from skgmm.exceptions import DataWarning, SizeWarning
 
 from .diagnostics import DiagnosedPanel
 from .grid import Grid, Transformation, differenced, lagged
@@ -80,7 +81,7 @@ class PanelDriver(ModelDriver):
             grid = Grid(sample, self.order)
             self.n_periods = grid.shape[1]
             self.period_labels = grid.labels()
-            sample.warnings.extend(self.order.doubts(sample.X))
+            sample.warnings.extend(map(DataWarning, self.order.doubts(sample.X)))
             return grid
         periods = self.order.periods(sample.X)
         known = (periods >= 0) & (periods < self.n_periods)
@@ -88,7 +89,9 @@ class PanelDriver(ModelDriver):
             message = "have periods that fit did not see, and the moments belong to periods."
             if not sample.held_out or known.mean() < 0.5:
                 raise ValueError(f"These rows {message} Split a panel by entity, with GroupKFold.")
-            sample.warnings.append(f"{np.sum(~known)} rows {message} The score leaves them out.")
+            sample.warnings.append(
+                DataWarning(f"{np.sum(~known)} rows {message} The score leaves them out.")
+            )
             sample = sample.take(np.flatnonzero(known))
         return Grid(sample, self.order, self.n_periods)
 
@@ -245,8 +248,10 @@ class PanelDriver(ModelDriver):
         ):
             if dropped:
                 sample.warnings.append(
-                    f"Dropped the redundant {what} {listing(dropped)}: constant over time, or "
-                    "collinear with earlier ones."
+                    DataWarning(
+                        f"Dropped the redundant {what} {listing(dropped)}: constant over time, or "
+                        "collinear with earlier ones."
+                    )
                 )
 
     def _report(self, kept: Array, sample: Sample) -> None:
@@ -256,8 +261,11 @@ class PanelDriver(ModelDriver):
             )
         if len(self.kept_instruments) > kept.sum():
             sample.warnings.append(
-                f"The {len(self.kept_instruments)} moments outnumber the {kept.sum()} entities, "
-                f"which biases the estimates and takes the power from the J test. {FEWER}"
+                SizeWarning(
+                    f"The {len(self.kept_instruments)} moments outnumber the {kept.sum()} "
+                    "entities, which biases the estimates and takes the power from the J test. "
+                    f"{FEWER}"
+                )
             )
 
     def predict(self, theta: Array, sample: Sample) -> Array:
