@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 
 from sklearn.base import BaseEstimator
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 T = TypeVar("T", bound=type)
 
@@ -53,11 +53,17 @@ def stored(tag: str) -> Callable[[T], T]:
     return register
 
 
+def retire(tag: str, stand_in: type) -> None:
+    """Load the tag of a class that no longer exists as a stand-in, for a migration to read."""
+    _CLASSES[tag] = stand_in
+
+
 class Versioned(BaseEstimator):
     """An estimator whose fitted state carries a format, and is migrated as it is unpickled."""
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        version = state.get("_format_version", FORMAT_VERSION)
+        # Format 2 left the version out of the regressions that first_stages returns.
+        version = state.get("_format_version", 2 if "_record" in state else FORMAT_VERSION)
         if version > FORMAT_VERSION:
             formats = f"format {version}, and this one reads up to {FORMAT_VERSION}"
             raise ValueError(_UPGRADE.format(formats))

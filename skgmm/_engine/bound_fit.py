@@ -10,6 +10,7 @@ import numpy as np
 from skgmm._data.options import listing
 from skgmm._drivers.covariance import CovarianceDriver, Omega, too_few_rows
 from skgmm._numerics.cache import LastResult
+from skgmm._numerics.layout import Layout
 from skgmm._numerics.linalg import Array, NotPositiveDefiniteError
 from skgmm._numerics.region import Region
 from skgmm._optimize.check import unidentified
@@ -29,8 +30,6 @@ class BoundFit:
     ----------
     starts : list of ndarray
         The first is the user's.
-    stated_factor : float, optional
-        The small-sample factor of a stored fit, where it is not to be worked out again.
     """
 
     problem: Problem
@@ -39,7 +38,6 @@ class BoundFit:
     settings: SearchSettings
     starts: list[Array]
     debiased: bool
-    stated_factor: float | None = None
 
     @property
     def n_overidentifying(self) -> int:
@@ -55,14 +53,15 @@ class BoundFit:
         free = self.region.basis(self.starts[0])
         return fitted_per_equation(problem.parameter_owners, problem.moment_owners.max() + 1, free)
 
-    @cached_property
-    def correction(self) -> Correction:
+    def correction_for(self, layout: Layout) -> Correction:
+        """Return the small-sample correction on these rows, which may be a resample."""
         if not self.debiased:
             return no_correction(len(self.n_free_by_equation))
-        found = correction(self.problem.layout, self.covariance, self.n_free_by_equation)
-        if self.stated_factor is None:
-            return found
-        return found._replace(factors=np.full(len(self.n_free_by_equation), self.stated_factor))
+        return correction(layout, self.covariance, self.n_free_by_equation)
+
+    @cached_property
+    def correction(self) -> Correction:
+        return self.correction_for(self.problem.layout)
 
     @cached_property
     def scale(self) -> Array:

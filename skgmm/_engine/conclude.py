@@ -2,91 +2,61 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from skgmm._data.options import listing
 from skgmm._data.sample import Sample, distinct_warnings
 from skgmm._numerics.linalg import NotPositiveDefiniteError, Sandwich
 from skgmm._optimize.minimize import Solution
-from skgmm._problem.problem import Diagnostics, Fitted
+from skgmm._problem.model import ModelDriver
+from skgmm._problem.problem import Diagnostics
 from skgmm.exceptions import CovarianceWarning, ModelWarning, SizeWarning
 
 from .bound_fit import BoundFit
-from .estimation import Run
 from .few_clusters import few_clusters
 from .method import Result
 from .options import FitOptions
 from .record import Record
 
 
-def conclude(recipe: FitOptions, run: Run) -> tuple[Record, list[Warning]]:
+def conclude(
+    options: FitOptions, model: ModelDriver, sample: Sample, result: Result
+) -> tuple[Record, list[Warning]]:
     """Return the record, and the warnings."""
-    model, sample, fit, result = run
-    problem = fit.problem
+    fit = result.fit
     solution = result.solution
-    theta = solution.theta
     warnings = [
         *sample.warnings,
-        *map(CovarianceWarning, fit.estimate(theta).warnings),
+        *map(CovarianceWarning, fit.estimate(result.theta).warnings),
         *result.warnings,
     ]
-    cov, doubts = _checked_covariance(fit, result, warnings)
-    held = fit.with_fixed_bandwidth(theta)
-    fitted = Fitted(theta, cov, result.sensitivity, fit.region.basis(theta), held.omega_of)
-    diagnostics = problem.diagnostics(fitted)
-    facts = model.facts | _facts(recipe, sample, fit, result, diagnostics)
+    result.cov, doubts = _checked_covariance(fit, result, warnings)
+    schemas = {w: table.schema for w, table in sample.tables.items() if w in {"X", "y", "Z"}}
+    record = Record.of(result, options, model, sample.labels, schemas)
+    diagnostics = record.diagnostics
+    facts = model.facts | _facts(options, sample, fit, result, diagnostics)
     if solution.rivals:
-        facts["Starts"] = _compare_starts(solution, cov, warnings)
-    layout = problem.layout
+        facts["Starts"] = _compare_starts(solution, result.cov, warnings)
+    layout = fit.problem.layout
     small_sample = fit.debiased or result.df is not None
     if layout.clusters and result.df is None and solution.converged:
         warnings += map(SizeWarning, few_clusters(fit, result.sensitivity))
-    if layout.n_absorbed - layout.n_nested > problem.n / 20 and not small_sample:
-        warnings.append(
-            SizeWarning(
-                f"{layout.n_absorbed:,} absorbed effects use up much of the {problem.n:,.0f} rows, "
-                "which makes these standard errors too small. Pass debiased=True."
-            )
+    if layout.n_absorbed - layout.n_nested > layout.n / 20 and not small_sample:
+        message = (
+            f"{layout.n_absorbed:,} absorbed effects use up much of the {layout.n:,.0f} rows, "
+            "which makes these standard errors too small. Pass debiased=True."
         )
+        warnings.append(SizeWarning(message))
     warnings = distinct_warnings(warnings)
     warned = [str(warning) for warning in warnings]
     notes = _verdicts(result) + doubts + result.notes + diagnostics.notes + warned + sample.notes
-    record = Record(
-        recipe=recipe.holding(held.covariance),
-        model=model,
-        labels=sample.labels,
-        schemas={w: sample.tables[w].schema for w in ("X", "y", "Z") if w in sample.tables},
-        label=result.label,
-        names=problem.names,
-        moment_names=problem.moment_names,
-        theta=theta,
-        converged=solution.converged,
-        cov=cov,
-        n=problem.n,
-        n_free=fit.region.n_free,
-        df=fit.correction.df[problem.parameter_owners] if result.df is None else result.df,
-        mean=problem.mean(theta),
-        jacobian=problem.jacobian(theta),
-        basis=problem.basis,
-        omega=fit.omega(theta),
-        iid=problem.gram(theta, center=True),
-        sensitivity=result.sensitivity,
-        efficient_whitener=result.efficient_whitener,
-        tests=result.tests,
-        diagnostics=diagnostics,
-        extras=result.extras,
-        active=list(solution.active),
-        facts=facts,
-        notes=notes,
-        cautions=doubts + warned,
-        starts=[(rival.theta, rival.value, rival.converged) for rival in solution.rivals],
-        wide_steps=problem.wide_steps,
-    )
-    return record, warnings
+    return replace(record, facts=facts, notes=notes, cautions=doubts + warned), warnings
 
 
 def _facts(
-    recipe: FitOptions, sample: Sample, fit: BoundFit, result: Result, diagnostics: Diagnostics
+    options: FitOptions, sample: Sample, fit: BoundFit, result: Result, diagnostics: Diagnostics
 ) -> dict[str, str]:
     """Return the lines at the head of the summary."""
     problem = fit.problem
@@ -97,11 +67,11 @@ def _facts(
         **({"Period": problem.layout.period} if problem.layout.period else {}),
         **diagnostics.facts,
         "Moments": f"{problem.q}, for {region.n_free} free {parameters}",
-        "Covariance": fit.describe_covariance(result.solution.theta),
+        "Covariance": fit.describe_covariance(result.theta),
         **result.facts,
     }
-    if recipe.method.cov_type != "standard":
-        facts["Std. errors"] = f"cov_type={recipe.method.cov_type!r}"
+    if options.method.cov_type != "standard":
+        facts["Std. errors"] = f"cov_type={options.method.cov_type!r}"
     if "sample_weight" in sample.tables:
         facts["Weights"] = "frequency" if sample.frequency else "sampling"
     if constraints := region.equalities + region.inequalities:
@@ -139,7 +109,7 @@ def _checked_covariance(
 ) -> tuple[Sandwich, list[str]]:
     """Withhold standard errors that mean nothing. Return the rest, and any lesser doubt of them."""
     cov = result.cov
-    theta = result.solution.theta
+    theta = result.theta
     problem = fit.problem
     names = np.array(problem.names)
     if result.solution.unidentified:
@@ -184,7 +154,7 @@ def _checked_covariance(
 def _collapsed(fit: BoundFit, result: Result, ratio: float) -> str:
     """List the parameters whose errors are under this share of those for independent rows."""
     problem = fit.problem
-    iid = problem.gram(result.solution.theta, center=True)
+    iid = problem.gram(result.theta, center=True)
     plain = Sandwich(result.sensitivity / np.sqrt(problem.n), iid).std_errors
     names = np.array(problem.names)[result.cov.std_errors < ratio * plain]
     return listing(names.tolist()) if len(names) else ""

@@ -3,36 +3,22 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 
-from skgmm._data.sample import Sample
 from skgmm._numerics.linalg import Sandwich
 from skgmm._numerics.region import evaluate
 from skgmm._optimize.minimize import Solution
-from skgmm._problem.model import ModelDriver
 
 from .bound_fit import BoundFit
 from .method import Method, Result
 
 
-class Run(NamedTuple):
-    """One estimation. Its ``fit`` holds any bandwidth that the method held."""
-
-    model: ModelDriver
-    sample: Sample
-    fit: BoundFit
-    result: Result
-
-
-def estimate(method: Method, model: ModelDriver, sample: Sample, fit: BoundFit) -> Run:
+def estimate(method: Method, fit: BoundFit) -> Result:
     fit.check_identification()
     result = method.run(fit)
     result.solution = _with_escape(fit, result.solution)
-    if result.held is not None and result.held is not fit.covariance:
-        fit = replace(fit, covariance=result.held)
-    return Run(model, sample, fit, result)
+    return result
 
 
 def _with_escape(fit: BoundFit, solution: Solution) -> Solution:
@@ -46,35 +32,33 @@ def _with_escape(fit: BoundFit, solution: Solution) -> Solution:
     return solution if tied.any() or (limited < 0).any() else replace(solution, failure=reason)
 
 
-def median_of(runs: list[Run]) -> Run:
-    """Return the most central run, with the median's estimates, errors and tests.
+def median_of(results: list[Result]) -> tuple[int, Result]:
+    """Return the position of the most central split, and its result with the medians put in.
 
-    A variance is the median of each run's own plus its squared distance from the median estimate
-    (Chernozhukov and others 2018, section 3.4). If any run failed, that one is returned.
+    A variance is the median of each split's own plus its squared distance from the median estimate
+    (Chernozhukov and others 2018, section 3.4). If any split failed, that one is returned.
     """
-    failed = [run for run in runs if not run.result.solution.converged]
-    if failed or len(runs) == 1:
-        return (failed or runs)[0]
-    thetas = np.array([run.result.solution.theta for run in runs])
-    errors = np.array([run.result.cov.std_errors for run in runs])
+    for k, result in enumerate(results):
+        if not result.solution.converged or len(results) == 1:
+            return k, result
+    thetas = np.array([result.theta for result in results])
+    errors = np.array([result.cov.std_errors for result in results])
     theta = np.median(thetas, axis=0)
     combined = np.sqrt(np.median(errors**2 + (thetas - theta) ** 2, axis=0))
     distances = np.sum(((thetas - theta) / np.where(combined > 0, combined, 1)) ** 2, axis=1)
-    central = runs[distances.round(9).argmin()]  # rounding must not decide between two that tie
-    result = central.result
+    position = int(distances.round(9).argmin())  # rounding must not decide between two that tie
+    central = results[position]
     region = central.fit.region
     if region.equalities or region.inequalities:  # medians taken one by one may break them
-        theta = result.solution.theta
-    own = result.cov.std_errors
-    stretch = combined / np.where(own > 0, own, 1)
+        theta = central.theta
+    stretch = combined / np.where(errors[position] > 0, errors[position], 1)
     tests = {}
-    for key in result.tests:
-        ranked = sorted((run.result.tests[key] for run in runs), key=lambda test: test.statistic)
+    for key in central.tests:
+        ranked = sorted((result.tests[key] for result in results), key=lambda test: test.statistic)
         tests[key] = ranked[len(ranked) // 2]
-    median = replace(
-        result,
-        solution=replace(result.solution, theta=theta),
-        cov=Sandwich(result.cov.bread * stretch[:, None], result.cov.meat),
+    return position, replace(
+        central,
+        solution=replace(central.solution, theta=theta),
+        cov=Sandwich(central.cov.bread * stretch[:, None], central.cov.meat),
         tests=tests,
     )
-    return central._replace(result=median)

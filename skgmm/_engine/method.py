@@ -4,17 +4,36 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any
 
-from skgmm._drivers.covariance import CovarianceDriver
 from skgmm._numerics.linalg import Array, Sandwich
 from skgmm._optimize.criteria import Criterion
 from skgmm._optimize.minimize import Solution
 from skgmm._problem.derived import Derived
 from skgmm._problem.hypothesis import HypothesisTest
 from skgmm._problem.problem import Problem
+from skgmm._storage import stored
 
 from .bound_fit import BoundFit
+
+
+@stored("Multipliers")
+@dataclass(frozen=True)
+class Multipliers:
+    """GEL's Lagrange multipliers on the user's moments, and the reweighting that they imply.
+
+    Attributes
+    ----------
+    cov : ndarray of shape (q, q), optional
+        The covariance of the multipliers. Fits that skgmm 0.1 stored have none.
+    lm1 : float, optional
+        Imbens' LM1 statistic, where it is defined.
+    """
+
+    values: Array
+    std_errors: Array
+    cov: Array | None
+    probabilities: Array
+    lm1: float | None = None
 
 
 @dataclass
@@ -23,30 +42,41 @@ class Result:
 
     Attributes
     ----------
+    fit : BoundFit
+        The fit that was run. If the criterion fixed the bandwidth, this fit keeps it fixed.
     sensitivity : ndarray of shape (p, q)
-        To first order, the estimate's error is minus this times the mean of the moments.
+        To first order, the estimate's error is minus this matrix times the mean of the moments.
     efficient_whitener : ndarray, optional
-        That of the efficient weight that was minimised, if it was a fixed one.
-    held : CovarianceDriver, optional
-        The covariance with the bandwidth that the criterion held fixed, if it did.
+        The whitening matrix of the weight that was minimised, if it was fixed and efficient.
+    other_whitener : ndarray, optional
+        The same for any other weight: that of one step, or that of the CUE at its estimate.
     df : ndarray of shape (p,), optional
         The degrees of freedom of the t tests, if the covariance of the estimate has its own.
-    extras : dict
-        The method's own results, such as lambda.
     """
 
+    fit: BoundFit
     label: str
     solution: Solution
     cov: Sandwich
     sensitivity: Array
     tests: dict[str, HypothesisTest]
     efficient_whitener: Array | None = None
-    held: CovarianceDriver | None = None
+    other_whitener: Array | None = None
     df: Array | None = None
-    extras: dict[str, Any] = field(default_factory=dict)
+    kappa: float | None = None
+    multipliers: Multipliers | None = None
     facts: dict[str, str] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     warnings: list[Warning] = field(default_factory=list)
+
+    @property
+    def theta(self) -> Array:
+        return self.solution.theta
+
+    @property
+    def free_directions(self) -> Array:
+        """As columns, the directions in which the constraints let theta move."""
+        return self.fit.region.basis(self.theta)
 
 
 class Method(ABC):

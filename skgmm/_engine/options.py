@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -25,7 +25,7 @@ from .bound_fit import BoundFit
 from .method import Method
 
 
-@stored("Recipe")
+@stored("FitOptions")
 @dataclass(frozen=True)
 class FitOptions:
     """Everything but the model that decides a fit. It shares nothing mutable with the estimator."""
@@ -36,22 +36,14 @@ class FitOptions:
     debiased: bool
     missing: str
     frequency: bool
-    tol: float
-    max_iter: int
+    search: SearchSettings
     exclude_moments: Any = None
     bounds: Any = None
     constraints: Any = None
-    optimizer: Any = "auto"
-    optimizer_options: Mapping[str, Any] = field(default_factory=dict)
     jacobian_step: Any = None
-    stated_factor: float | None = None
 
     def read(self, X: Table, others: Mapping[str, Any]) -> Sample:
         return Sample.read(X, others, self.missing, self.frequency)
-
-    def holding(self, covariance: CovarianceDriver) -> FitOptions:
-        """Return the recipe with a covariance that keeps the bandwidth of a fit."""
-        return self if covariance is self.covariance else replace(self, covariance=covariance)
 
     def chosen_moments(self, problem: Problem, sample: Sample) -> Problem:
         """Return the problem without ``exclude_moments``."""
@@ -74,16 +66,8 @@ class FitOptions:
         constraints = read_constraints(
             self.constraints, names, start, lambda: problem.scales(start)
         )
-        settings = SearchSettings(self.optimizer, self.optimizer_options, self.tol, self.max_iter)
-        return BoundFit(
-            problem,
-            self.covariance,
-            region.also(constraints),
-            settings,
-            [start],
-            self.debiased,
-            self.stated_factor,
-        )
+        region = region.also(constraints)
+        return BoundFit(problem, self.covariance, region, self.search, [start], self.debiased)
 
     def _steps(self, names: list[str]) -> Array:
         given = self.jacobian_step

@@ -23,10 +23,11 @@ from skgmm._problem.problem import Diagnostics
 from skgmm._storage import stored
 
 from .bound_fit import BoundFit
+from .method import Multipliers, Result
 from .options import FitOptions
 
 
-@stored("Record")
+@stored("FitRecord")
 @dataclass(frozen=True)
 class Record:
     """A fit. Moments and their covariances are in the problem's basis.
@@ -36,7 +37,7 @@ class Record:
 
     Attributes
     ----------
-    recipe : FitOptions
+    options : FitOptions
         Its covariance holds the bandwidth that tests and sets should keep to.
     schemas : dict
         The columns of X, and of y and Z if they were passed.
@@ -44,7 +45,7 @@ class Record:
         The degrees of freedom of each parameter's t test; infinite for a z test.
     omega, iid : ndarray of shape (q, q)
         The chosen covariance at the estimate, and the centred one of independent rows.
-    sensitivity, efficient_whitener, extras
+    sensitivity, efficient_whitener, other_whitener, kappa, multipliers
         As in ``Result``.
     active : list of str
         The bounds and inequalities that bind.
@@ -54,7 +55,7 @@ class Record:
         The steps of the Jacobian, if the moments are not smooth.
     """
 
-    recipe: FitOptions
+    options: FitOptions
     model: ModelDriver
     labels: Labels
     schemas: dict[str, Schema]
@@ -76,13 +77,65 @@ class Record:
     efficient_whitener: Array | None
     tests: dict[str, HypothesisTest]
     diagnostics: Diagnostics
-    extras: dict[str, Any]
+    other_whitener: Array | None
+    kappa: float | None
+    multipliers: Multipliers | None
     active: list[str]
     facts: dict[str, str]
     notes: list[str]
     cautions: list[str]
     starts: list[tuple[Array, float, bool]]
     wide_steps: Array | None
+    outcome: str = ""  # of an auxiliary regression, which the model does not name
+
+    @classmethod
+    def of(
+        cls,
+        result: Result,
+        options: FitOptions,
+        model: ModelDriver,
+        labels: Labels,
+        schemas: dict[str, Schema],
+    ) -> Record:
+        """Return the numbers of a result, as yet without the text of its summary."""
+        fit = result.fit
+        problem = fit.problem
+        solution = result.solution
+        theta = solution.theta
+        fixed = fit.with_fixed_bandwidth(theta)
+        return cls(
+            options=replace(options, covariance=fixed.covariance),
+            model=model,
+            labels=labels,
+            schemas=schemas,
+            label=result.label,
+            names=problem.names,
+            moment_names=problem.moment_names,
+            theta=theta,
+            converged=solution.converged,
+            cov=result.cov,
+            n=problem.n,
+            n_free=fit.region.n_free,
+            df=fit.correction.df[problem.parameter_owners] if result.df is None else result.df,
+            mean=problem.mean(theta),
+            jacobian=problem.jacobian(theta),
+            basis=problem.basis,
+            omega=fit.omega(theta),
+            iid=problem.gram(theta, center=True),
+            sensitivity=result.sensitivity,
+            efficient_whitener=result.efficient_whitener,
+            other_whitener=result.other_whitener,
+            kappa=result.kappa,
+            multipliers=result.multipliers,
+            tests=result.tests,
+            diagnostics=problem.diagnostics(replace(result, fit=fixed)),
+            active=list(solution.active),
+            facts={},
+            notes=[],
+            cautions=[],
+            starts=[(rival.theta, rival.value, rival.converged) for rival in solution.rivals],
+            wide_steps=problem.wide_steps,
+        )
 
     @property
     def df_resid(self) -> float:
@@ -92,7 +145,7 @@ class Record:
     @property
     def outcomes(self) -> list[str]:
         """The name of each linear equation."""
-        return self.extras.get("outcomes") or self.model.outcomes
+        return [self.outcome] if self.outcome else self.model.outcomes
 
     def df_of(self, derivative: Array) -> float:
         """Return the residual degrees of freedom of functions with this derivative."""
@@ -100,13 +153,13 @@ class Record:
 
     def read(self, X: Any, others: Mapping[str, Any]) -> Sample:
         """Read data after ``fit``, and match their columns to those seen then."""
-        sample = self.recipe.read(self.model.table(X), others)
+        sample = self.options.read(self.model.table(X), others)
         tables = sample.tables
         for what in self.schemas.keys() & tables.keys():
             schema = self.schemas[what]
             if what == "y" and len(schema.names) == 1:  # one outcome, whatever its name
                 schema = Schema(schema.names, named=False)
-            tables[what] = tables[what].conform(schema, self.recipe.owner)
+            tables[what] = tables[what].conform(schema, self.options.owner)
         return sample
 
     def predicted_columns(self, y: Table) -> list[int]:
@@ -128,7 +181,7 @@ class Record:
         # On new data, the user's start may be where the moments are undefined. The estimate is not.
         theta = dict(zip(self.names, self.theta, strict=True))
         problem = self.model.bind(sample, theta, fit=False).in_memory()
-        fit = self.recipe.bind(self.recipe.chosen_moments(problem, sample), theta)
+        fit = self.options.bind(self.options.chosen_moments(problem, sample), theta)
         if problem.differences and self.wide_steps is not None:
             problem.differences.resume(self.wide_steps)
         return fit
@@ -137,7 +190,7 @@ class Record:
         """Bind the fit to its training data again. Return None if these are other data."""
         sample = self.read(X, others)
         if bool(sample.columns("clusters")) != any(r.source != "X" for r in self.labels.clusters):
-            self.recipe.covariance.labels(sample)  # which names what is amiss
+            self.options.covariance.labels(sample)  # which names what is amiss
         clusters = tuple(sample.columns("clusters")) or self.labels.clusters
         fit = self.bind(replace(sample, labels=replace(self.labels, clusters=clusters)))
         if fit.problem.n != self.n or fit.problem.q != len(self.mean):
@@ -175,5 +228,5 @@ class Record:
 
     def criterion(self, fit: BoundFit) -> Criterion:
         """Return the criterion whose differences are chi-squared."""
-        own = self.recipe.method.own_criterion(fit)
+        own = self.options.method.own_criterion(fit)
         return own or FixedWeight(fit.problem, self.whitener(fit), efficient=True)

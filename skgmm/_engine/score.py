@@ -263,4 +263,4 @@ def _miscalibration(record: Record, problem: Problem) -> float:
     gap = np.log(ratio) - special.digamma(half) + np.log(half)
     # Each fold's rows train the other folds, so a long bandwidth seems to predict what it has
     # only memorised. Its noise is therefore charged directly.
-    return float(gap**2 / 2 + record.recipe.covariance.lag_noise(record.n))
+    return float(gap**2 / 2 + record.options.covariance.lag_noise(record.n))

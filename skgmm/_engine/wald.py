@@ -55,7 +55,7 @@ def fit_statistics(record: Record) -> pd.DataFrame:
     for equation in record.diagnostics.equations:
         test = slopes_test(record, equation.slopes)
         tested = {"wald": test.statistic, "wald_df": test.df, "wald_pvalue": test.pvalue}
-        rows.append(equation.statistics(bool(np.isfinite(record.df_resid))) | tested)
+        rows.append(equation.statistics(record.options.debiased) | tested)
     return pd.DataFrame(rows, record.outcomes)
 
 

@@ -28,7 +28,7 @@ class TwoStage(GMM):
     def run(self, fit: BoundFit) -> Result:
         result = super().run(fit)
         result.label = "2SLS" if fit.problem.instrumented.any() else "OLS"
-        result.extras["kappa"] = 1.0
+        result.kappa = 1.0
         return result
 
 
@@ -94,12 +94,13 @@ class KClass(Method):
             cov = Sandwich(cov.bread * fit.scale[0], cov.meat)
         notes: list[str] = []
         return Result(
+            fit,
             f"{LABELS[self.name]} (kappa = {kappa:.6g})",
             Solution(theta, 0.0),
             cov,
             sensitivity,
             {"j": self._j_test(fit, theta, notes), **tests},
-            extras={"kappa": kappa},
+            kappa=kappa,
             notes=notes,
         )
 

@@ -131,6 +131,7 @@ class Jackknife(Method):
         cov = rows.covariance(instruments, u, pairs)
         left_out = "row" if rows.clusters is None else "cluster"
         return Result(
+            fit,
             f"jackknife IV (UJIVE), leaving out each {left_out}",
             Solution(theta, 0.0),
             Sandwich(cov.bread * fit.scale[0], cov.meat),

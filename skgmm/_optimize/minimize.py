@@ -12,6 +12,7 @@ from joblib import Parallel, delayed
 from skgmm._numerics.linalg import Array, pseudo_inverse
 from skgmm._numerics.progress import progress_bar
 from skgmm._numerics.region import EmptyRegionError, Region
+from skgmm._storage import stored
 
 from .check import Point, check, folded, unidentified
 from .criteria import Criterion, FixedWeight
@@ -27,6 +28,7 @@ class BadStartError(ValueError):
     """The criterion is not defined at the starting point."""
 
 
+@stored("SearchSettings")
 @dataclass(frozen=True)
 class SearchSettings:
     """The user's choices for the search."""

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -15,7 +15,6 @@ from skgmm._numerics.layout import Grouping, Layout
 from skgmm._numerics.linalg import (
     Array,
     NotPositiveDefiniteError,
-    Sandwich,
     row_gram,
     row_products,
     whitener_of,
@@ -28,6 +27,9 @@ from .equation_fit import EquationFit
 from .first_stage import FirstStage
 from .hat import Hat
 from .hypothesis import HypothesisTest
+
+if TYPE_CHECKING:
+    from skgmm._engine.method import Result
 
 NO_PARAMETERS = np.zeros(0)
 
@@ -241,7 +243,7 @@ class Problem(ABC):
         """Return the k x n residuals, if each row of the moments is instruments times those."""
         return None
 
-    def diagnostics(self, fit: Fitted) -> Diagnostics:
+    def diagnostics(self, result: Result) -> Diagnostics:
         """Return the model's own results for the summary, such as first stages."""
         return Diagnostics()
 
@@ -323,27 +325,6 @@ class Stage(NamedTuple):
     jacobian: Array
     outcome_variance: float = np.nan
     excluded: Array | None = None
-
-
-class Fitted(NamedTuple):
-    """An estimate, as a model's diagnostics see it.
-
-    Attributes
-    ----------
-    sensitivity : ndarray of shape (p, q)
-        To first order, the estimate's error is minus this times the mean of the moments.
-    free : ndarray
-        As columns, the directions in which the constraints let theta move.
-    omega_of : callable
-        The fit's covariance of other moments of the same rows, given how many parameters each
-        of their equations has fitted.
-    """
-
-    theta: Array
-    cov: Sandwich
-    sensitivity: Array
-    free: Array
-    omega_of: Callable[[Problem, int], Array]
 
 
 @stored("Diagnostics")

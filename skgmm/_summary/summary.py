@@ -94,11 +94,11 @@ def summarize(record: Record, level: float) -> Summary:
         Block([list(fact) for fact in record.facts.items()]),
         _ratio_block(table, ["", "estimate", "std. error", letter, "p-value", *limits]),
     ]
-    if record.df.min() < record.df.max() and record.recipe.method.cov_type == "cr2":
+    if record.df.min() < record.df.max() and record.options.method.cov_type == "cr2":
         blocks[1] = blocks[1].beside("df", [f"{df:.1f}" for df in record.df])
-    if "lambda" in record.extras and record.tests["j"].df:
-        lam = record.extras["lambda"]
-        errors = record.extras["lambda_errors"]
+    if record.multipliers is not None and record.tests["j"].df:
+        lam = record.multipliers.values
+        errors = record.multipliers.std_errors
         header = ["Multipliers", "lambda", "std. error", "z", "p-value"]
         blocks.append(_ratio_block(ratio_table(lam, errors, record.moment_names, np.inf), header))
     diagnostics = record.diagnostics
@@ -113,7 +113,7 @@ def summarize(record: Record, level: float) -> Summary:
     if stages := record.diagnostics.first_stages:
         blocks.append(first_stage_block(stages))
         notes += [note for stage in stages for note in stage.notes()]
-    return Summary(f"{record.recipe.owner}: {record.label}", blocks, notes, table)
+    return Summary(f"{record.options.owner}: {record.label}", blocks, notes, table)
 
 
 def _fit_lines(record: Record) -> list[list[str]]:

@@ -21,6 +21,7 @@ from skgmm._engine.method import Method
 from skgmm._engine.options import FitOptions
 from skgmm._engine.score import held_out_parts
 from skgmm._numerics.linalg import Array
+from skgmm._optimize.minimize import SearchSettings
 from skgmm._problem.model import ModelDriver
 from skgmm._problem.problem import Problem
 from skgmm.base import covariance_driver, fitted_covariance
@@ -53,7 +54,7 @@ class MomentEstimator(FittedEstimator, ABC):
     def _method(self) -> Method:
         """Check the arguments of the method, and return it."""
 
-    def _recipe(self, covariance: Any) -> FitOptions:
+    def _options(self, covariance: Any) -> FitOptions:
         weight_type = check_choice("weight_type", self.weight_type, ["sampling", "frequency"])
         return FitOptions(
             owner=type(self).__name__,
@@ -62,32 +63,34 @@ class MomentEstimator(FittedEstimator, ABC):
             debiased=check_flag("debiased", self.debiased),
             missing=check_choice("missing", self.missing, ["raise", "drop"]),
             frequency=weight_type == "frequency",
-            tol=check_number("tol", self.tol, 0),
-            max_iter=check_integer("max_iter", self.max_iter, 1),
+            search=SearchSettings(
+                tol=check_number("tol", self.tol, 0),
+                max_iter=check_integer("max_iter", self.max_iter, 1),
+            ),
         )
 
     def _bind(
         self,
-        recipe: FitOptions,
+        options: FitOptions,
         model: ModelDriver,
         X: Any,
         others: dict[str, Any],
         theta0: Any = None,
     ) -> tuple[Sample, Problem]:
         """Read the training data, and let the model learn from them."""
-        sample = recipe.read(model.table(X), others)
+        sample = options.read(model.table(X), others)
         if len(sample) < 2:
             raise ValueError("Estimation takes at least two rows; got 1 sample.")
-        sample = replace(sample, labels=recipe.covariance.labels(sample))
+        sample = replace(sample, labels=options.covariance.labels(sample))
         problem = model.bind(sample, theta0, fit=True)
         # A HAC reads its blocks again for each estimate, which pays only where memory matters.
-        streamed = recipe.covariance.streams and problem.n * problem.q > _STREAM_FROM
-        if recipe.method.needs_rows or not (recipe.covariance.by_blocks or streamed):
+        streamed = options.covariance.streams and problem.n * problem.q > _STREAM_FROM
+        if options.method.needs_rows or not (options.covariance.by_blocks or streamed):
             problem = problem.in_memory()
-        return sample, recipe.chosen_moments(problem, sample)
+        return sample, options.chosen_moments(problem, sample)
 
-    def _bound_fit(self, recipe: FitOptions, problem: Problem, previous: Array | None) -> BoundFit:
-        return recipe.bind(problem, None)
+    def _bound_fit(self, options: FitOptions, problem: Problem, previous: Array | None) -> BoundFit:
+        return options.bind(problem, None)
 
     def _described_model(self) -> ModelDriver | None:
         """Return the fitted model, or else that of the arguments, unless they are invalid."""
@@ -172,21 +175,26 @@ class MomentEstimator(FittedEstimator, ABC):
         covariance = self.covariance
         if covariance is None:
             covariance = RobustCovariance(center=model.centers_by_default)
-        recipe = self._recipe(covariance)
+        options = self._options(covariance)
         others = {"y": y, "Z": Z, "sample_weight": sample_weight, "clusters": clusters}
-        runs = []
-        for replica in model.replicas():
-            sample, problem = self._bind(recipe, replica, X, others)
-            fit = self._bound_fit(recipe, problem, previous)
-            runs.append(estimate(recipe.method, replica, sample, fit))
-        model, sample, fit, result = run = median_of(runs)
+        replicas = model.replicas()
+        samples = []
+        results = []
+        for replica in replicas:
+            sample, problem = self._bind(options, replica, X, others)
+            samples.append(sample)
+            results.append(estimate(options.method, self._bound_fit(options, problem, previous)))
+        central, result = median_of(results)
+        model = replicas[central]
+        sample = samples[central]
+        fit = result.fit
         solution = result.solution
-        record, messages = conclude(recipe, run)
+        record, messages = conclude(options, model, sample, result)
         model.finish(solution.theta)
         for warning in messages:
             warnings.warn(warning, stacklevel=2)
         if not solution.converged:
-            message = f"{recipe.owner} did not converge: {solution.failure}."
+            message = f"{options.owner} did not converge: {solution.failure}."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
         omega = fit.estimate(solution.theta)

@@ -119,7 +119,9 @@ class FittedEstimator(TableEstimator):
 
     def _whitener(self) -> Array:
         record = self._fitted_record
-        whitener = record.extras.get("whitener", record.efficient_whitener)
+        whitener = record.efficient_whitener
+        if whitener is None:
+            whitener = record.other_whitener
         if whitener is None:
             raise AttributeError("This fit kept no weight matrix: only GMM and 2SLS minimise one.")
         return whitener
@@ -135,7 +137,7 @@ class FittedEstimator(TableEstimator):
     def criterion_(self) -> float:
         """The minimised criterion: n g'Wg for the mean g of the moments, or GEL's LR statistic."""
         record = self._fitted_record
-        if "lambda" in record.extras:
+        if record.multipliers is not None:
             return record.tests["lr"].statistic
         return float(record.n * np.sum((self._whitener() @ record.mean) ** 2))
 

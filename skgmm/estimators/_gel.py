@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skgmm._engine.method import Method
+from skgmm._engine.method import Method, Multipliers
 from skgmm._methods.gel.method import GEL
 from skgmm._numerics.linalg import Array
 from skgmm._parameters import documented
@@ -134,34 +134,35 @@ class GELEstimator(GeneralEstimator):
         return GEL(self.method, weight, self.cov_type, self.implied_weights, self.nonnegative)
 
     @property
+    def _multipliers(self) -> Multipliers:
+        multipliers = self._fitted_record.multipliers
+        assert multipliers is not None
+        return multipliers
+
+    @property
     def lambda_(self) -> pd.Series:
         """The Lagrange multipliers, by moment."""
-        record = self._fitted_record
-        return pd.Series(
-            record.extras["lambda"], index=record.moment_names, name="lambda", copy=True
-        )
+        values = self._multipliers.values
+        return pd.Series(values, self._record.moment_names, name="lambda", copy=True)
 
     @property
     def lambda_std_errors_(self) -> pd.Series:
         """The standard errors of the multipliers."""
-        errors = self._fitted_record.extras["lambda_errors"]
-        return pd.Series(
-            errors, index=self._fitted_record.moment_names, name="std_error", copy=True
-        )
+        errors = self._multipliers.std_errors
+        return pd.Series(errors, self._record.moment_names, name="std_error", copy=True)
 
     @property
     def lambda_cov_(self) -> pd.DataFrame:
         """The covariance of the multipliers. Its rank is the degrees of freedom of the tests."""
-        record = self._fitted_record
-        if "lambda_cov" not in record.extras:
+        if self._multipliers.cov is None:
             raise AttributeError("skgmm 0.1 did not store lambda_cov_. Fit the estimator again.")
-        names = record.moment_names
-        return pd.DataFrame(record.extras["lambda_cov"], names, names, copy=True)
+        names = self._record.moment_names
+        return pd.DataFrame(self._multipliers.cov, names, names, copy=True)
 
     @property
     def implied_probabilities_(self) -> Array:
         """The probability of each row of moments: an observation, a window or a cluster."""
-        return np.array(self._fitted_record.extras["probabilities"])
+        return np.array(self._multipliers.probabilities)
 
     @property
     def lr_test_(self) -> HypothesisTest:
@@ -179,6 +180,6 @@ class GELEstimator(GeneralEstimator):
         test = self.lm_test_
         if test.reason:
             return replace(test, name="LM1 test")
-        if "lm1" not in self._record.extras:
+        if self._multipliers.lm1 is None:
             raise AttributeError("skgmm 0.1 did not store lm1_test_. Fit the estimator again.")
-        return chi2_test("LM1 test", self._record.extras["lm1"], test.df)
+        return chi2_test("LM1 test", self._multipliers.lm1, test.df)

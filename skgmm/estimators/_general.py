@@ -62,41 +62,41 @@ class GeneralEstimator(MomentEstimator):
             )
         return model_driver(LinearIV() if self.moments is None else self.moments)
 
-    def _recipe(self, covariance: Any) -> FitOptions:
+    def _options(self, covariance: Any) -> FitOptions:
         optimizer = self.optimizer
         if not callable(optimizer):
             choices = ["auto", *METHODS]
             optimizer = check_choice(
                 "optimizer, unless a function,", str(optimizer).lower(), choices
             )
-        options = self.optimizer_options
-        if options is not None and (optimizer == "auto" or not isinstance(options, Mapping)):
+        given = self.optimizer_options
+        if given is not None and (optimizer == "auto" or not isinstance(given, Mapping)):
             raise ValueError(
                 "optimizer_options must be a dict, and needs an optimizer other than 'auto'."
             )
+        options = super()._options(covariance)
         # Copies, so that a change to one of these in place does not reach the fit.
         return replace(
-            super()._recipe(covariance),
+            options,
             exclude_moments=copy.deepcopy(self.exclude_moments),
             bounds=copy.deepcopy(self.bounds),
             constraints=copy.deepcopy(self.constraints),
-            optimizer=optimizer,
-            optimizer_options=dict(options or {}),
+            search=replace(options.search, optimizer=optimizer, options=dict(given or {})),
             jacobian_step=copy.deepcopy(self.jacobian_step),
         )
 
     def _bind(
         self,
-        recipe: FitOptions,
+        options: FitOptions,
         model: ModelDriver,
         X: Any,
         others: dict[str, Any],
         theta0: Any = None,
     ) -> tuple[Sample, Problem]:
-        return super()._bind(recipe, model, X, others, self.theta0)
+        return super()._bind(options, model, X, others, self.theta0)
 
-    def _bound_fit(self, recipe: FitOptions, problem: Problem, previous: Array | None) -> BoundFit:
-        fit = recipe.bind(problem, self.theta0)
+    def _bound_fit(self, options: FitOptions, problem: Problem, previous: Array | None) -> BoundFit:
+        fit = options.bind(problem, self.theta0)
         warm = self.warm_start and previous is not None and previous.shape == problem.start.shape
         settings = replace(
             fit.settings,

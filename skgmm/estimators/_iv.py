@@ -154,35 +154,35 @@ class IVRegressor(MomentEstimator):
 
     def _bind(
         self,
-        recipe: FitOptions,
+        options: FitOptions,
         model: ModelDriver,
         X: Any,
         others: dict[str, Any],
         theta0: Any = None,
     ) -> tuple[Sample, Problem]:
         if not is_lazy(X):
-            return super()._bind(recipe, model, X, others)
-        if recipe.method.needs_rows or self.method == "iterated":
+            return super()._bind(options, model, X, others)
+        if options.method.needs_rows or self.method == "iterated":
             raise ValueError(
                 "On a Dask DataFrame, the methods are '2sls', 'liml', 'fuller', 'kclass' and "
                 "'twostep', with the usual cov_type. For others, call .compute() first."
             )
-        if not recipe.covariance.by_blocks:
+        if not options.covariance.by_blocks:
             raise ValueError(
                 "On a Dask DataFrame, the covariance must be robust, clustered or homoskedastic. "
                 "For the rest, call .compute() first."
             )
         arguments = {"X": X} | {what: data for what, data in others.items() if data is not None}
-        header = Sample.header(arguments, recipe.missing, recipe.frequency)
-        header = replace(header, labels=recipe.covariance.labels(header))
+        header = Sample.header(arguments, options.missing, options.frequency)
+        header = replace(header, labels=options.covariance.labels(header))
         return header, model.bind_partitioned(header, arguments)
 
     @property
     def kappa_(self) -> float:
         """The k-class methods: the kappa that was used."""
-        if "kappa" not in self._fitted_record.extras:
+        if (kappa := self._fitted_record.kappa) is None:
             raise AttributeError("kappa_ is for the k-class methods.")
-        return float(self._fitted_record.extras["kappa"])
+        return float(kappa)
 
     @property
     def lr_test_(self) -> HypothesisTest:

@@ -39,6 +39,6 @@ def record_of(fitted: Any) -> Record:
     return unwrap(fitted)[0]._fitted_record
 
 
-def recipe_of(estimator: MomentEstimator, covariance: Any) -> FitOptions:
+def options_of(estimator: MomentEstimator, covariance: Any) -> FitOptions:
     """Return an estimator's present arguments, for a stored fit that has no copy of its own."""
-    return estimator._recipe(covariance)
+    return estimator._options(covariance)

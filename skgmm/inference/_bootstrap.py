@@ -176,7 +176,7 @@ def bootstrap(
     record, fit = restore(estimator, X, y, fit_params)
     require_convergence(record)
     resampler = _resampler(fit, method, block_length)
-    estimation = record.recipe.method
+    estimation = record.options.method
     check_integer("n_resamples", n_resamples, 2)
     seeds = np.random.SeedSequence(generator_seed(random_state)).spawn(n_resamples)
     with progress_bar("bootstrap", total=n_resamples, show=progress, at_once=True) as bar:
@@ -299,9 +299,7 @@ def _batch(
         except ValueError as error:  # which includes NumPy's LinAlgError
             outcomes.append(re.sub(r"\(.*?=.*?\)", "(...)", str(error)))
             continue
-        row = np.concatenate(
-            [[result.tests["j"].statistic], result.solution.theta, result.cov.std_errors]
-        )
+        row = np.concatenate([[result.tests["j"].statistic], result.theta, result.cov.std_errors])
         good = result.solution.converged and np.isfinite(row[1:]).all()
         outcomes.append(row if good else "The solver did not converge.")
     return outcomes

@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 
 from skgmm._engine.bound_fit import BoundFit
-from skgmm._engine.freedom import correction
 from skgmm._engine.method import Method
 from skgmm._numerics.layout import Grouping
 from skgmm._numerics.linalg import Array, invert_upper, r_factor
@@ -109,12 +108,10 @@ class LinearReplicates:
 
     def _factors(self, n: Array) -> Array:
         fit = self.fit
-        if not fit.debiased or fit.stated_factor is not None:
+        if not fit.debiased:
             return np.full(len(n), fit.correction.factors[0])
         layouts = (replace(fit.problem.layout, n_rows=int(size)) for size in n)
-        return np.array(
-            [correction(own, fit.covariance, fit.n_free_by_equation).factors[0] for own in layouts]
-        )
+        return np.array([fit.correction_for(layout).factors[0] for layout in layouts])
 
 
 def _inverse_root(matrices: Array) -> Array:

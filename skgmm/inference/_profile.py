@@ -54,7 +54,7 @@ class Profile:
         test: str,
         criterion: Criterion | None = None,
     ) -> None:
-        self.method = record.recipe.method
+        self.method = record.options.method
         self.fit = fit
         self.test = test
         self.positions = free_positions(record, parameters)

@@ -51,7 +51,7 @@ def require_convergence(record: Record) -> None:
 
 def require_criterion(record: Record) -> None:
     """Check that differences of the criterion can test restrictions on this fit."""
-    if record.recipe.method.cov_type == "misspecified":
+    if record.options.method.cov_type == "misspecified":
         warnings.warn(
             "Tests and sets that compare criteria assume that the moments hold. Only those of "
             "Wald use cov_type='misspecified'.",

@@ -12,6 +12,7 @@ import pandas as pd
 
 from skgmm._data.options import in_words
 from skgmm._engine.bound_fit import BoundFit
+from skgmm._engine.estimation import estimate
 from skgmm._engine.record import Record
 from skgmm._methods.kclass import TwoStage
 from skgmm._methods.leverage import POWERS
@@ -20,8 +21,8 @@ from skgmm._parameters import documented
 from skgmm._problem.first_stage import FirstStage
 from skgmm._problem.hypothesis import HypothesisTest, chi2_test, outcome, unavailable
 from skgmm._problem.nagar import critical_effective_f, worst_bias
-from skgmm._problem.problem import Fitted, Regression
-from skgmm._storage import stored
+from skgmm._problem.problem import Regression
+from skgmm._storage import FORMAT_VERSION, stored
 from skgmm._summary.render import Block, numbers
 from skgmm._summary.summary import Summary, first_stage_block, first_stage_table
 from skgmm.estimators._fitted import FittedEstimator
@@ -110,40 +111,20 @@ def _least_squares(
         endogenous=(),
     )
     fit = fit.for_problem(regression.with_equations([own], names))
-    cov_type = record.recipe.method.cov_type
+    cov_type = record.options.method.cov_type
     method = TwoStage("onestep", cov_type=cov_type if cov_type in POWERS else "standard")
-    result = method.run(fit)
-    theta = result.solution.theta
-    fitted = Fitted(theta, result.cov, result.sensitivity, np.eye(len(names)), fit.omega_of)
+    result = estimate(method, fit)
+    options = replace(record.options, owner="Auxiliary regression", method=method)
     facts = {key: text for key, text in record.facts.items() if key not in _ROLES}
-    facts["Covariance"] = fit.describe_covariance(theta)
+    facts["Covariance"] = fit.describe_covariance(result.theta)
     stage = AuxiliaryRegression()
+    stage._format_version = FORMAT_VERSION
     stage._record = replace(
-        record,
-        recipe=replace(record.recipe, owner="Auxiliary regression", method=method),
-        label="OLS",
-        names=names,
+        Record.of(result, options, record.model, record.labels, record.schemas),
         moment_names=names,
-        theta=theta,
-        converged=True,
-        cov=result.cov,
-        n_free=len(names),
-        df=np.resize(fit.correction.df, len(names)) if result.df is None else result.df,
-        mean=fit.problem.mean(theta),
-        jacobian=fit.problem.jacobian(theta),
-        basis=equation.basis,
-        omega=fit.omega(theta),
-        iid=fit.problem.gram(theta, center=True),
-        sensitivity=result.sensitivity,
-        efficient_whitener=None,
-        tests=result.tests,
-        diagnostics=fit.problem.diagnostics(fitted),
-        extras={"outcomes": [title]},
-        active=[],
+        other_whitener=None,
+        outcome=title,
         facts={"Outcome": title} | facts,
-        notes=[],
-        cautions=[],
-        starts=[],
     )
     return stage
 

@@ -174,7 +174,7 @@ def c_test(
     trusted = replace(fit, problem=Derived(problem, keep=keep))
     trusted.check_identification()
     criterion = record.criterion(fit)
-    smaller = record.recipe.method.own_criterion(trusted)
+    smaller = record.options.method.own_criterion(trusted)
     df = len(suspect)
     if smaller is None:
         whitener = record.whitener(fit)
@@ -259,5 +259,5 @@ def endogeneity_test(
     fit = fit.for_problem(augmented)
     result = GMM("onestep").run(fit)
     added = np.eye(len(augmented.names))[-k:]
-    statistic = result.cov.mapped(added).distance(added @ result.solution.theta)
+    statistic = result.cov.mapped(added).distance(added @ result.theta)
     return chi2_test("Endogeneity test", statistic, k, fit.correction.df[0])

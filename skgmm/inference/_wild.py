@@ -25,7 +25,7 @@ from skgmm.exceptions import ModelWarning, SizeWarning
 from ._resample import generator_seed
 from ._restore import restore
 from ._sets import ConfidenceSet, accepted
-from ._wild_draws import Multipliers, WildSamples
+from ._wild_draws import WildSamples, WildWeights
 
 _WEIGHTS = {
     "rademacher": np.array([1.0, -1.0]),
@@ -209,7 +209,7 @@ def _warn_unless_two_stage(record: Record, j: int) -> None:
 
 def _multipliers(
     n_clusters: int, kind: str, n_resamples: int, random_state: Any
-) -> tuple[Multipliers, str]:
+) -> tuple[WildWeights, str]:
     """Return the weights of the samples other than the data, and a description."""
     if check_choice("weights", kind, ["auto", *_WEIGHTS]) == "auto":
         kind = "webb" if n_clusters <= _WEBB_UP_TO else "rademacher"
@@ -226,7 +226,7 @@ def _multipliers(
         random = np.random.default_rng(generator_seed(random_state))
         draws = random.integers(len(values), size=(n_resamples, n_clusters), dtype=np.uint8)
         count = f"{n_resamples:,}"
-    return Multipliers(values, draws), f"{count} samples with {kind.title()}'s weights"
+    return WildWeights(values, draws), f"{count} samples with {kind.title()}'s weights"
 
 
 def _pvalue(statistics: Array, skewed: bool) -> float:

@@ -21,7 +21,7 @@ from skgmm._problem.problem import Regression
 _BATCH = 2**21  # numbers in the largest array of a batch of samples
 
 
-class Multipliers(NamedTuple):
+class WildWeights(NamedTuple):
     """The weights are ``values[draws]``, by sample and cluster. A draw takes one byte."""
 
     values: Array
@@ -44,7 +44,7 @@ class WildSamples:
         regression: Regression,
         clusters: Grouping,
         position: int,
-        multipliers: Multipliers,
+        multipliers: WildWeights,
         jackknife: bool,
     ) -> None:
         equation = regression.equation

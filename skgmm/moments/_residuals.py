@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
+from skgmm._engine.method import Result
 from skgmm._numerics.derivatives import Differences
 from skgmm._numerics.layout import Layout
 from skgmm._numerics.linalg import Array, column_norms, involved, null_directions, r_factor
 from skgmm._problem.instrumented import InstrumentedProblem
-from skgmm._problem.problem import Diagnostics, Fitted, Problem, Regression, Stage
+from skgmm._problem.problem import Diagnostics, Problem, Regression, Stage
 
 from ._column_roles import ONE
 from ._linear.problem import LinearProblem
@@ -96,8 +97,8 @@ class ExponentialResiduals(SharedInstruments):
     def regressions(self) -> Sequence[Regression]:
         return self.linear_part.regressions() if self.linear_part else []
 
-    def diagnostics(self, fit: Fitted) -> Diagnostics:
-        return Diagnostics(self.linear_part.first_stages(fit) if self.linear_part else None)
+    def diagnostics(self, result: Result) -> Diagnostics:
+        return Diagnostics(self.linear_part.first_stages(result) if self.linear_part else None)
 
     @property
     def instrumented(self) -> Array:

@@ -149,9 +149,9 @@ class ProbabilityDisplay(Display):
         -------
         ProbabilityDisplay
         """
-        if (probabilities := record_of(estimator).extras.get("probabilities")) is None:
+        if (multipliers := record_of(estimator).multipliers) is None:
             raise ValueError("Implied probabilities come from a GELEstimator.")
-        return cls(np.array(probabilities)).plot(ax)
+        return cls(np.array(multipliers.probabilities)).plot(ax)
 
     def _draw(self, ax: Any) -> None:
         n = len(self.probabilities)

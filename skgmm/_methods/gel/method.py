@@ -9,7 +9,7 @@ import numpy as np
 
 from skgmm._data.options import check_flag
 from skgmm._engine.bound_fit import BoundFit
-from skgmm._engine.method import Method, Result
+from skgmm._engine.method import Method, Multipliers, Result
 from skgmm._methods.gmm import variance
 from skgmm._methods.gmm.method import (
     J_TEST,
@@ -94,17 +94,16 @@ class GEL(Method):
                     one_step_result(fit, criterion.family.label, start), fit.n_overidentifying
                 )
             result = self._searched(fit, criterion, starts_after(fit, start))
-            if not mapped and (reason := _unmodelled_dependence(fit, result.solution.theta)):
+            if not mapped and (reason := _unmodelled_dependence(fit, result.theta)):
                 _allow_for_dependence(fit, result, reason)
         layout = criterion.problem.layout
-        if result.solution.converged:
-            ratios = result.extras["probabilities"] / layout.shares
+        if result.solution.converged and result.multipliers is not None:
+            ratios = result.multipliers.probabilities / layout.shares
             result.facts["Probabilities"] = (
                 f"from {ratios.min():.3g} to {ratios.max():.3g} times 1/n"
             )
         if mapped:
             result.facts["Moment rows"] = f"{layout.n_rows:,}, {mapped}"
-        result.held = fit.covariance
         return result
 
     def _searched(self, fit: BoundFit, criterion: Likelihood, starts: list[Array]) -> Result:
@@ -140,16 +139,17 @@ class GEL(Method):
             for key, value in statistics.items()
         }
         to_user = invert_upper(problem.basis)
-        extras: dict[str, Any] = {
-            "lambda": to_user @ criterion.inner(theta).lambda_,
-            "probabilities": probabilities,
-            **_lambda_variances(lambda_cov.mapped(to_user)),
-            # V = W'(leftover)W is the covariance of lambda, and Omega V Omega an inverse of it.
-            "lm1": size
-            * np.sum((leftover @ whitener @ omega @ criterion.inner(theta).lambda_) ** 2),
-        }
+        lambda_ = criterion.inner(theta).lambda_
+        lambda_cov = lambda_cov.mapped(to_user)
+        # V = W'(leftover)W is the covariance of lambda, and Omega V Omega an inverse of it.
+        lm1 = size * np.sum((leftover @ whitener @ omega @ lambda_) ** 2)
+        multipliers = Multipliers(
+            to_user @ lambda_, lambda_cov.std_errors, lambda_cov.matrix, probabilities, lm1
+        )
         sensitivity = variance.sensitivity(fit, theta, fit.whitener(theta))
-        return Result(label, solution, cov, sensitivity, tests, extras=extras, notes=notes)
+        return Result(
+            fit, label, solution, cov, sensitivity, tests, multipliers=multipliers, notes=notes
+        )
 
     def _probabilities(self, criterion: Likelihood, theta: Array) -> tuple[Array, list[str]]:
         probabilities = criterion.inner(theta).probabilities
@@ -165,10 +165,6 @@ class GEL(Method):
             f"{count} implied probabilities are negative; see nonnegative=True, or method='reel'."
         )
         return probabilities, [note]
-
-
-def _lambda_variances(cov: Sandwich) -> dict[str, Any]:
-    return {"lambda_errors": cov.std_errors, "lambda_cov": cov.matrix}
 
 
 def _by_equation(fit: BoundFit, omega: Array) -> Array:
@@ -207,19 +203,22 @@ def _unmodelled_dependence(fit: BoundFit, theta: Array) -> str:
 def _allow_for_dependence(fit: BoundFit, result: Result, reason: str) -> None:
     """Treat the estimate as what it then is: GMM with a weight that is not the efficient one."""
     problem = fit.problem
-    theta = result.solution.theta
+    theta = result.theta
     whitener = fit.whiten(problem.gram(theta, center=False), theta)
     result.sensitivity = variance.sensitivity(fit, theta, whitener)
     result.cov = variance.sandwich(fit, theta, whitener)
     leftover = np.eye(problem.q) - problem.jacobian(theta) @ result.sensitivity
     bread = invert_upper(problem.basis) @ whitener.T @ whitener @ leftover
-    result.extras |= _lambda_variances(Sandwich(bread / np.sqrt(problem.n), fit.omega(theta)))
+    cov = Sandwich(bread / np.sqrt(problem.n), fit.omega(theta))
+    assert result.multipliers is not None
+    result.multipliers = replace(
+        result.multipliers, std_errors=cov.std_errors, cov=cov.matrix, lm1=None
+    )
     why = "the rows are not known to be independent"
     result.tests = {
         key: unavailable(name, fit.n_overidentifying, why) for key, name in TESTS.items()
     }
     result.tests["j"] = projected_j(fit, theta)
-    result.extras.pop("lm1", None)
     result.warnings.append(
         CovarianceWarning(
             f"{reason}. The standard errors and J allow for that, and there is no LR or LM test."
@@ -230,8 +229,8 @@ def _allow_for_dependence(fit: BoundFit, result: Result, reason: str) -> None:
 def _without_lambda(result: Result, df: int) -> Result:
     q = result.sensitivity.shape[1]
     result.tests = {key: unavailable(name, df, "the fit failed") for key, name in TESTS.items()}
-    result.extras = dict.fromkeys(("lambda", "lambda_errors", "probabilities"), np.full(q, np.nan))
-    result.extras["lambda_cov"] = np.full((q, q), np.nan)
+    unknown = np.full(q, np.nan)
+    result.multipliers = Multipliers(unknown, unknown, np.full((q, q), np.nan), unknown)
     return result
 
 
@@ -245,6 +244,7 @@ def _just_identified(fit: BoundFit, criterion: Likelihood, solution: Solution) -
     inverse = variance.left_inverse(fit, theta, whitener @ problem.jacobian(theta)) @ whitener
     zeros = np.zeros(problem.q)
     return Result(
+        fit,
         criterion.family.label,
         solution,
         Sandwich(
@@ -252,10 +252,5 @@ def _just_identified(fit: BoundFit, criterion: Likelihood, solution: Solution) -
         ),
         variance.sensitivity(fit, theta, whitener),
         {key: chi2_test(name, 0.0, 0) for key, name in TESTS.items()},
-        extras={
-            "lambda": zeros,
-            "lambda_errors": zeros,
-            "lambda_cov": np.diag(zeros),
-            "probabilities": problem.layout.shares,
-        },
+        multipliers=Multipliers(zeros, zeros, np.diag(zeros), problem.layout.shares),
     )

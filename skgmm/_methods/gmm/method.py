@@ -122,7 +122,7 @@ def one_step_result(fit: BoundFit, label: str, solution: Solution) -> Result:
     theta = solution.theta
     sensitivity = variance.sensitivity(fit, theta, solution.whitener)
     cov = Sandwich(sensitivity / np.sqrt(fit.problem.n), fit.omega(theta))
-    return Result(label, solution, cov, sensitivity, {"j": projected_j(fit, theta)})
+    return Result(fit, label, solution, cov, sensitivity, {"j": projected_j(fit, theta)})
 
 
 def check_cov_type(cov_type: Any, choices: Any, context: str = "") -> str:
@@ -174,12 +174,12 @@ class GMM(Method):
     def run(self, fit: BoundFit) -> Result:
         whitener = initial_whitener(fit.problem, self.initial_weight)
         result = self._steps(fit, whitener)
-        if result.efficient_whitener is None:
-            result.extras.setdefault("whitener", whitener)
+        if result.efficient_whitener is None and result.other_whitener is None:
+            result.other_whitener = whitener
         if self.cov_type in leverage.POWERS:
             if not self._own_weight:
                 raise ValueError(f"cov_type={self.cov_type!r} needs initial_weight='auto': 2SLS.")
-            result.cov, result.df = leverage.corrected(fit, result.solution.theta, self.cov_type)
+            result.cov, result.df = leverage.corrected(fit, result.theta, self.cov_type)
         return result
 
     def _steps(self, fit: BoundFit, whitener: Array) -> Result:
@@ -209,24 +209,23 @@ class GMM(Method):
     def _efficient(self, fit: BoundFit, first: Solution, second: Solution) -> Result:
         solution = second.after(first, "first step") if self.name == "twostep" else second
         whitener = second.whitener
-        held = None
-        if self.name == "cue":
+        updated = self.name == "cue"
+        if updated:
             fit.require_full_rank(second.theta)
             fit = fit.with_fixed_bandwidth(second.theta)
-            held = fit.covariance
             starts = starts_after(fit, second)
             solution = minimize(fit.continuously_updated(), starts, fit.region, fit.settings, "CUE")
             whitener = fit.whitener(solution.theta)
         theta = solution.theta
         return Result(
+            fit,
             LABELS[self.name],
             solution,
             variance.efficient(fit, theta, fit.whitener(theta)),
             variance.sensitivity(fit, theta, whitener),
             {"j": chi2_test(J_TEST, solution.value, len(whitener) - fit.region.n_free)},
-            None if held else whitener,
-            held,
-            extras={"whitener": whitener} if held else {},
+            efficient_whitener=None if updated else whitener,
+            other_whitener=whitener if updated else None,
         )
 
     def _other_covariance(self, fit: BoundFit, steps: list[Solution]) -> Sandwich:

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from skgmm._engine.method import Result
 from skgmm._numerics.cache import LastResult
 from skgmm._numerics.layout import Grouping, Layout
 from skgmm._numerics.linalg import EPS, Array, block_diagonal, squared_length
@@ -16,7 +17,7 @@ from skgmm._problem.equation_fit import EquationFit, fitted_per_equation
 from skgmm._problem.first_stage import FirstStage
 from skgmm._problem.hat import Hat
 from skgmm._problem.instrumented import InstrumentedProblem
-from skgmm._problem.problem import Diagnostics, Fitted, Problem, Projection, Stage
+from skgmm._problem.problem import Diagnostics, Problem, Projection, Stage
 
 from .absorb import SweptDesign
 from .design import Design
@@ -229,11 +230,11 @@ class LinearProblem(InstrumentedProblem):
         design = self.design.take(index, layout)
         return LinearProblem(design, self.equations, self.names, self.moment_names, layout)
 
-    def diagnostics(self, fit: Fitted) -> Diagnostics:
-        fits = tuple(self._equation_fit(k, fit) for k in range(len(self.equations)))
-        return Diagnostics(self.first_stages(fit), equations=fits)
+    def diagnostics(self, result: Result) -> Diagnostics:
+        fits = tuple(self._equation_fit(k, result) for k in range(len(self.equations)))
+        return Diagnostics(self.first_stages(result), equations=fits)
 
-    def _equation_fit(self, k: int, fit: Fitted) -> EquationFit:
+    def _equation_fit(self, k: int, result: Result) -> EquationFit:
         equation = self.equations[k]
         constant = equation.intercept or self.swept is not None
         # Past its first row, the triangle holds the columns less their means.
@@ -246,9 +247,11 @@ class LinearProblem(InstrumentedProblem):
             within = total
             total = float(equation.outcome[1:] ** 2 @ self.swept.variances)
         own = np.flatnonzero(self.parameter_owners == k)
-        fitted = fitted_per_equation(self.parameter_owners, len(self.equations), fit.free)[k]
+        fitted = fitted_per_equation(
+            self.parameter_owners, len(self.equations), result.free_directions
+        )[k]
         return EquationFit(
-            unexplained=squared_length(self._compressed_residuals(fit.theta)[k]),
+            unexplained=squared_length(self._compressed_residuals(result.theta)[k]),
             total=total,
             within=within,
             constant=constant,
@@ -257,7 +260,7 @@ class LinearProblem(InstrumentedProblem):
             slopes=tuple(own[int(equation.intercept) :].tolist()),
         )
 
-    def first_stages(self, fit: Fitted) -> list[FirstStage]:
+    def first_stages(self, result: Result) -> list[FirstStage]:
         stages = []
         for k, (slopes, _, unexplained, problem) in self._first_stages.items():
             equation = self.equations[k]
@@ -268,7 +271,7 @@ class LinearProblem(InstrumentedProblem):
                 problem.instruments = [excluded] * len(equation.endogenous)
             failure = ""
             try:
-                variance = fit.omega_of(problem, q) / self.n
+                variance = result.fit.omega_of(problem, q) / self.n
             except ValueError as error:
                 variance = np.full((problem.q, problem.q), np.nan)
                 failure = str(error)

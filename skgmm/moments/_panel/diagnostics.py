@@ -5,9 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from skgmm._engine.method import Result
 from skgmm._numerics.linalg import Array, NotPositiveDefiniteError, pseudo_inverse
 from skgmm._problem.hypothesis import HypothesisTest, chi2_test, unavailable
-from skgmm._problem.problem import Diagnostics, Fitted, FixedRows
+from skgmm._problem.problem import Diagnostics, FixedRows
 
 from .grid import difference_matrix
 from .problem import PanelProblem
@@ -16,12 +17,12 @@ from .problem import PanelProblem
 class DiagnosedPanel(PanelProblem):
     """The problem of the training data, which has tests to report."""
 
-    def diagnostics(self, fit: Fitted) -> Diagnostics:
+    def diagnostics(self, result: Result) -> Diagnostics:
         counts = self.layout.totals(self.data.valid.sum(axis=2)).sum(axis=0)
         forms = ("orthogonal deviations" if self.options.orthogonal else "differences", "levels")
         used = " and ".join(f"{n:,.0f} in {form}" for n, form in zip(counts, forms, strict=False))
         facts = {"Period": self._period(), "Equations": used, "Instruments": f"{self.q:,}"}
-        tests = [self._serial_correlation(k + 1, fit) for k in range(self.options.ar_order)]
+        tests = [self._serial_correlation(k + 1, result) for k in range(self.options.ar_order)]
         notes = []
         if len(tests) > 1 and tests[1].pvalue < 0.05:
             notes.append(
@@ -33,7 +34,7 @@ class DiagnosedPanel(PanelProblem):
         for k, name in enumerate(self.moment_names):
             for group in self.options.groups[name]:
                 groups.setdefault(group, []).append(k)
-        return Diagnostics(None, tests, facts, notes, self._sargan(fit), groups)
+        return Diagnostics(None, tests, facts, notes, self._sargan(result), groups)
 
     def _period(self) -> str:
         present = self.data.present
@@ -42,18 +43,18 @@ class DiagnosedPanel(PanelProblem):
         empty = np.count_nonzero(begun & unfinished & ~present)
         return f"{self.layout.period or 1}, with {empty or 'no'} empty periods within entities"
 
-    def _sargan(self, fit: Fitted) -> HypothesisTest:
+    def _sargan(self, result: Result) -> HypothesisTest:
         """Return the minimum of the one-step criterion, over the variance of the shocks there."""
         name = "Sargan test"
-        df = self.q - fit.free.shape[1]
+        df = self.q - result.free_directions.shape[1]
         try:
             whitener = self.first_whitener()
         except NotPositiveDefiniteError as error:
             return unavailable(name, df, str(error))
-        slope = whitener @ self.jacobian(fit.theta) @ fit.free
-        residual = whitener @ self.mean(fit.theta)
+        slope = whitener @ self.jacobian(result.theta) @ result.free_directions
+        residual = whitener @ self.mean(result.theta)
         step = -pseudo_inverse(slope) @ residual
-        variance = self.shock_variance(fit.theta + fit.free @ step)
+        variance = self.shock_variance(result.theta + result.free_directions @ step)
         # In system GMM, xtabond2 divides by the number of equations in levels.
         counts = self.layout.weighted_shares @ self.data.valid.sum(axis=2)
         variance *= counts[0] / counts[-1]
@@ -61,7 +62,7 @@ class DiagnosedPanel(PanelProblem):
             return unavailable(name, df, "the fit is perfect")
         return chi2_test(name, self.n * np.sum((residual + slope @ step) ** 2) / variance, df)
 
-    def _serial_correlation(self, order: int, fit: Fitted) -> HypothesisTest:
+    def _serial_correlation(self, order: int, result: Result) -> HypothesisTest:
         """Arellano and Bond's (1991) test on the differenced residuals e, with w their lag.
 
         The statistic is mean(w'e) over its standard error. That mean moves with the estimate by
@@ -71,7 +72,7 @@ class DiagnosedPanel(PanelProblem):
         layout = self.layout
         outcome = self.data.changes[0]
         regressors = self.data.changes[1:]
-        residuals = outcome - np.tensordot(fit.theta, regressors, 1)
+        residuals = outcome - np.tensordot(result.theta, regressors, 1)
         earlier = np.zeros(residuals.shape)
         earlier[:, order:] = residuals[:, :-order]
         earlier *= residuals != 0
@@ -79,10 +80,12 @@ class DiagnosedPanel(PanelProblem):
         if not products.any():
             return unavailable(name, 1, f"no entity has equations {order} periods apart")
         slope = -np.sum(regressors * earlier, axis=2) @ layout.weighted_shares
-        combination = -slope @ fit.sensitivity
-        rows = np.column_stack([products, self.moments(fit.theta) @ combination])
-        joint = fit.omega_of(_Pair(rows, self, fit.theta, earlier, combination), len(fit.theta))
-        estimation = fit.cov.mapped(slope[None]).matrix[0, 0]
+        combination = -slope @ result.sensitivity
+        rows = np.column_stack([products, self.moments(result.theta) @ combination])
+        joint = result.fit.omega_of(
+            _Pair(rows, self, result.theta, earlier, combination), len(result.theta)
+        )
+        estimation = result.cov.mapped(slope[None]).matrix[0, 0]
         variance = (joint[0, 0] + 2 * joint[0, 1]) / self.n + estimation
         if not variance > 0:
             return unavailable(name, 1, "its estimated variance is not positive")

@@ -1,7 +1,7 @@
-"""Estimators that earlier releases stored: their module paths, and their migrations.
+"""Estimators that skgmm 0.1 stored: their module paths, and their migration to format 2.
 
 Format 1 names each class by its module. Those modules are recreated here. A class that has kept
-its fields is itself; any other is read into a bare ``_Stored`` object, from which the owning
+its fields is itself; any other is read into a bare ``Retired`` object, from which the owning
 estimator's migration builds today's record.
 """
 
@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from skgmm import _storage, covariance, inference, moments, report, solvers
+from skgmm import covariance, inference, moments, report, solvers
 from skgmm._data.calendar import Calendar
 from skgmm._data.containers import plain_labels
 from skgmm._data.dates import DateReading
@@ -34,7 +34,7 @@ from skgmm._storage import stored
 from skgmm._summary.render import Block
 from skgmm.base import MomentCovariance, Whitening, covariance_driver
 from skgmm.estimators._base import MomentEstimator
-from skgmm.estimators._unwrap import recipe_of
+from skgmm.estimators._unwrap import options_of
 from skgmm.moments._built_in import model_driver
 from skgmm.moments._column_roles import Roles
 from skgmm.moments._formula.code import Code, compile_factor
@@ -49,32 +49,26 @@ from skgmm.moments._panel.terms import Terms, terms_from
 from skgmm.preprocessing._lags import LagPlan, Lags
 from skgmm.preprocessing._learned import LearnedInstruments, LearnedPlan, LearnedStage
 
-
-class _Stored:
-    """The attributes of an object whose class no longer exists."""
-
-    def __getattr__(self, name: str) -> Any:
-        raise AttributeError(name)
-
+from .format2 import Retired, StatedFactorOptions, typed_extras
 
 _FORMAT_1: dict[str, dict[str, type]] = {
     "_core": {},
     "_core.linalg": {"Sandwich": Sandwich},
-    "_core.results": {"HypothesisTest": inference.HypothesisTest, "Diagnostics": _Stored},
+    "_core.results": {"HypothesisTest": inference.HypothesisTest, "Diagnostics": Retired},
     "_input": {},
     "_input.sample": {"Ref": Ref},
     "_input.table": {"Schema": Schema},
-    "covariance._foreign": {"ForeignCovariance": _Stored},
-    "estimators._result": {"Result": _Stored},
+    "covariance._foreign": {"ForeignCovariance": Retired},
+    "estimators._result": {"Result": Retired},
     "moments._first_stage": {"FirstStage": FirstStage},
-    "moments._formula": {"FormulaRoles": _Stored},
-    "moments._function": {"FunctionModel": _Stored},
+    "moments._formula": {"FormulaRoles": Retired},
+    "moments._function": {"FunctionModel": Retired},
     "moments._linear_iv": {"LinearIV": moments.LinearIV},
     "moments._linear_problem": {"Equation": Equation},
     "moments._nonlinear_iv": {"NonlinearIV": moments.NonlinearIV},
     "moments._panel": {"DynamicPanel": moments.DynamicPanel},
     "moments._plan": {"Plan": Plan},
-    "moments._roles": {"Roles": _Stored},
+    "moments._roles": {"Roles": Retired},
     "moments._system": {"LinearSystem": moments.LinearSystem},
     "preprocessing._learned": {"_FirstStage": LearnedStage},
     "report._render": {"Block": Block},
@@ -83,8 +77,8 @@ _FORMAT_1: dict[str, dict[str, type]] = {
 }
 
 
-def install() -> None:
-    """Make the old module paths importable, and register the migrations."""
+def install_modules() -> None:
+    """Make the old module paths importable."""
     for path, classes in _FORMAT_1.items():
         name = f"skgmm.{path}"
         if name not in sys.modules:
@@ -92,10 +86,9 @@ def install() -> None:
             assert spec is not None
             sys.modules[name] = importlib.util.module_from_spec(spec)
         vars(sys.modules[name]).update(classes)
-    _storage.MIGRATIONS[1] = _from_format_1
 
 
-def _from_format_1(fitted: Any) -> None:
+def migrate(fitted: Any) -> None:
     state = vars(fitted)
     if "_schema" not in state:  # its last fit failed
         return
@@ -188,7 +181,7 @@ def _estimator_record(estimator: Any) -> Record:
     state = vars(estimator)
     old = state.pop("_stored")
     schemas = state.pop("_schemas")
-    held = old.covariance.estimator if isinstance(old.covariance, _Stored) else old.covariance
+    held = old.covariance.estimator if isinstance(old.covariance, Retired) else old.covariance
     driver = covariance_driver(held)
     if isinstance(held, covariance.HACCovariance):
         driver = driver.holding(Omega(old.omega, "", {"bandwidth_": held.bandwidth_}))
@@ -199,12 +192,9 @@ def _estimator_record(estimator: Any) -> Record:
         factor = np.trace(old.omega) / (np.trace(vars(shown)["_record"].omega.matrix) or 1.0)
     # Format 1 counted some degrees of freedom otherwise, and its covariance has that in it.
     debiased = bool(np.isfinite(old.df_resid))
-    recipe = replace(
-        recipe_of(estimator, held),
-        covariance=driver,
-        debiased=debiased,
-        stated_factor=float(factor) if debiased else None,
-    )
+    options = replace(options_of(estimator, held), covariance=driver, debiased=debiased)
+    if debiased:
+        options = StatedFactorOptions(**vars(options), factor=float(factor))
     doubts = ("too small", "unavailable", "Dropped the redundant", "outnumber")
     steps = dict(
         re.findall(
@@ -213,8 +203,9 @@ def _estimator_record(estimator: Any) -> Record:
     )
     kept = "label names moment_names theta cov n n_free mean jacobian basis omega iid sensitivity"
     return Record(
-        **{name: getattr(old, name) for name in [*kept.split(), "tests", "extras", "active"]},
-        recipe=recipe,
+        **{name: getattr(old, name) for name in [*kept.split(), "tests", "active"]},
+        **typed_extras(old.extras),
+        options=options,
         model=_model(state.pop("_model"), schemas),
         labels=_labels(held, schemas["X"]),
         schemas=schemas,
@@ -235,7 +226,7 @@ def _estimator_record(estimator: Any) -> Record:
 def _model(old: Any, schemas: dict[str, Schema]) -> Any:
     """Move what a model of format 1 had learnt onto a driver."""
     columns = {what: schemas[what].names for what in ("X", "y") if what in schemas}
-    if isinstance(old, _Stored):
+    if isinstance(old, Retired):
         driver: Any = FunctionDriver(old.function, old.jacobian, old.predict_function)
         vars(driver).update(columns=columns, read=None, n_moments=old.n_moments_)
         return driver

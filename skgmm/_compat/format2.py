@@ -1,0 +1,98 @@
+"""Estimators that skgmm 0.2 stored: their retired tags, and their migration to format 3."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skgmm._engine.bound_fit import BoundFit
+from skgmm._engine.freedom import Correction
+from skgmm._engine.method import Multipliers
+from skgmm._engine.options import FitOptions
+from skgmm._engine.record import Record
+from skgmm._numerics.layout import Layout
+from skgmm._optimize.minimize import SearchSettings
+from skgmm._problem.problem import Problem
+from skgmm._storage import retire, stored
+
+
+class Retired:
+    """The attributes of an object whose class no longer exists."""
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(name)
+
+
+_RETIRED_TAGS = ["Record", "Recipe"]
+
+
+def install_tags() -> None:
+    for tag in _RETIRED_TAGS:
+        retire(tag, type(tag, (Retired,), {}))
+
+
+def migrate(fitted: Any) -> None:
+    state = vars(fitted)
+    if isinstance(state.get("_record"), Retired):
+        state["_record"] = _record(vars(state["_record"]))
+
+
+def _record(old: dict[str, Any]) -> Record:
+    kept = {name: value for name, value in old.items() if name not in ("recipe", "extras")}
+    return Record(**kept, **typed_extras(old["extras"]), options=_options(old["recipe"]))
+
+
+def typed_extras(extras: dict[str, Any]) -> dict[str, Any]:
+    """Return the fields of a record that formats 1 and 2 kept in one dict."""
+    multipliers = None
+    if "lambda" in extras:
+        multipliers = Multipliers(
+            extras["lambda"],
+            extras["lambda_errors"],
+            extras.get("lambda_cov"),
+            extras["probabilities"],
+            extras.get("lm1"),
+        )
+    return {
+        "other_whitener": extras.get("whitener"),
+        "kappa": extras.get("kappa"),
+        "multipliers": multipliers,
+        "outcome": "".join(extras.get("outcomes", [])),
+    }
+
+
+def _options(old: Any) -> FitOptions:
+    same = ["owner", "method", "debiased", "missing", "frequency"]
+    same += ["exclude_moments", "bounds", "constraints", "jacobian_step"]
+    options = FitOptions(
+        **{name: getattr(old, name) for name in same},
+        covariance=old.covariance,
+        search=SearchSettings(old.optimizer, old.optimizer_options, old.tol, old.max_iter),
+    )
+    if old.stated_factor is None:
+        return options
+    return StatedFactorOptions(**vars(options), factor=old.stated_factor)
+
+
+@stored("StatedFactorOptions")
+@dataclass(frozen=True)
+class StatedFactorOptions(FitOptions):
+    """Format 1 counted some degrees of freedom otherwise. Its fits keep their own factor."""
+
+    factor: float = 1.0
+
+    def bind(self, problem: Problem, theta0: Any) -> BoundFit:
+        return _StatedFactorFit(**vars(super().bind(problem, theta0)), factor=self.factor)
+
+
+@dataclass(frozen=True)
+class _StatedFactorFit(BoundFit):
+    factor: float = 1.0
+
+    def correction_for(self, layout: Layout) -> Correction:
+        found = super().correction_for(layout)
+        if not self.debiased:
+            return found
+        return found._replace(factors=np.full(len(found.factors), self.factor))
