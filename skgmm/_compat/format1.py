@@ -24,7 +24,6 @@ from skgmm._data.dates import DateReading
 from skgmm._data.order import Order
 from skgmm._data.sample import Labels, Ref, Sample, refs
 from skgmm._data.table import Schema, Table
-from skgmm._drivers.covariance import Omega
 from skgmm._engine.record import Record
 from skgmm._numerics.linalg import Sandwich
 from skgmm._problem.equation import Equation
@@ -32,7 +31,10 @@ from skgmm._problem.first_stage import FirstStage
 from skgmm._problem.problem import Diagnostics
 from skgmm._storage import stored
 from skgmm._summary.render import Block
-from skgmm.base import MomentCovariance, Whitening, covariance_driver
+from skgmm.base import MomentCovariance
+from skgmm.base._covariance import Whitening
+from skgmm.base._foreign import covariance_driver
+from skgmm.base._omega import Omega
 from skgmm.estimators._base import MomentEstimator
 from skgmm.estimators._unwrap import options_of
 from skgmm.moments._built_in import model_driver
@@ -49,7 +51,7 @@ from skgmm.moments._panel.terms import Terms, terms_from
 from skgmm.preprocessing._lags import LagPlan, Lags
 from skgmm.preprocessing._learned import LearnedInstruments, LearnedPlan, LearnedStage
 
-from .format2 import Retired, StatedFactorOptions, typed_extras
+from .format2 import Retired, StatedFactorOptions, covariance_df, typed_extras, with_bandwidth
 
 _FORMAT_1: dict[str, dict[str, type]] = {
     "_core": {},
@@ -184,7 +186,7 @@ def _estimator_record(estimator: Any) -> Record:
     held = old.covariance.estimator if isinstance(old.covariance, Retired) else old.covariance
     driver = covariance_driver(held)
     if isinstance(held, covariance.HACCovariance):
-        driver = driver.holding(Omega(old.omega, "", {"bandwidth_": held.bandwidth_}))
+        driver = with_bandwidth(held, held.bandwidth_)
     shown = estimator.covariance_estimator_
     factor = old.n / old.df_resid
     if isinstance(shown, MomentCovariance):
@@ -217,6 +219,7 @@ def _estimator_record(estimator: Any) -> Record:
         notes=old.notes,
         cautions=[note for note in old.notes if any(words in note for words in doubts)],
         starts=old.starts,
+        covariance_df=covariance_df(driver, old.n, old.moment_names),
         wide_steps=np.array([float(steps.get(name, "nan")) for name in old.names])
         if steps
         else None,

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from sklearn.base import clone
 
 from skgmm._engine.bound_fit import BoundFit
 from skgmm._engine.freedom import Correction
@@ -16,6 +17,11 @@ from skgmm._numerics.layout import Layout
 from skgmm._optimize.minimize import SearchSettings
 from skgmm._problem.problem import Problem
 from skgmm._storage import retire, stored
+from skgmm.base._driver import CovarianceDriver
+from skgmm.base._foreign import covariance_driver
+from skgmm.covariance._cluster import ClusterCovariance
+from skgmm.covariance._hac import HACCovariance
+from skgmm.covariance._independent import HomoskedasticCovariance, RobustCovariance
 
 
 class Retired:
@@ -25,7 +31,17 @@ class Retired:
         raise AttributeError(name)
 
 
-_RETIRED_TAGS = ["Record", "Recipe"]
+_RETIRED_TAGS = [
+    "Record",
+    "Recipe",
+    "RobustDriver",
+    "HomoskedasticDriver",
+    "ClusterDriver",
+    "HACDriver",
+    "SubclassCovarianceDriver",
+    "ChangedCovarianceDriver",
+    "ForeignDriver",
+]
 
 
 def install_tags() -> None:
@@ -41,7 +57,41 @@ def migrate(fitted: Any) -> None:
 
 def _record(old: dict[str, Any]) -> Record:
     kept = {name: value for name, value in old.items() if name not in ("recipe", "extras")}
-    return Record(**kept, **typed_extras(old["extras"]), options=_options(old["recipe"]))
+    options = _options(old["recipe"])
+    df = covariance_df(options.covariance, old["n"], old["moment_names"])
+    return Record(**kept, **typed_extras(old["extras"]), options=options, covariance_df=df)
+
+
+def covariance_df(driver: CovarianceDriver, n: float, names: list[str]) -> float | None:
+    """Return the degrees of freedom of a HAC, whose rows are taken as one unbroken series."""
+    if not isinstance(driver.covariance, HACCovariance):
+        return None
+    return driver.degrees_of_freedom(Layout(int(n)), names)
+
+
+def _covariance(old: Any) -> CovarianceDriver:
+    """Return the driver of the public covariance that an old driver stood for."""
+    match type(old).__name__:
+        case "RobustDriver":
+            return covariance_driver(RobustCovariance(center=old.center))
+        case "HomoskedasticDriver":
+            return covariance_driver(HomoskedasticCovariance(center=old.center))
+        case "ClusterDriver":
+            return covariance_driver(ClusterCovariance(old.by, center=old.center))
+        case "HACDriver":
+            arguments = {name: value for name, value in vars(old).items() if name != "held"}
+            return with_bandwidth(HACCovariance(**arguments), old.held)
+        case "ForeignDriver":
+            return covariance_driver(old.estimator)
+    return covariance_driver(old.covariance)
+
+
+def with_bandwidth(hac: HACCovariance, bandwidth: float) -> CovarianceDriver:
+    """Return the driver of a HAC covariance that has chosen this bandwidth."""
+    tuned = clone(hac).set_params(bandwidth=bandwidth)
+    tuned.bandwidth_ = bandwidth
+    tuned._rule = hac.bandwidth if isinstance(hac.bandwidth, str) else ""
+    return replace(CovarianceDriver.of(tuned), is_tuned=True)
 
 
 def typed_extras(extras: dict[str, Any]) -> dict[str, Any]:
@@ -68,7 +118,7 @@ def _options(old: Any) -> FitOptions:
     same += ["exclude_moments", "bounds", "constraints", "jacobian_step"]
     options = FitOptions(
         **{name: getattr(old, name) for name in same},
-        covariance=old.covariance,
+        covariance=_covariance(old.covariance),
         search=SearchSettings(old.optimizer, old.optimizer_options, old.tol, old.max_iter),
     )
     if old.stated_factor is None:

@@ -36,14 +36,28 @@ def refs(source: str, names: Iterable[str]) -> list[Ref]:
 @stored("Labels")
 @dataclass(frozen=True)
 class Labels:
-    """The columns that say how the rows relate. ``order`` is None if their order is irrelevant."""
+    """The columns that say how the rows relate.
+
+    Attributes
+    ----------
+    order : Order, optional
+        None if the order of the rows is irrelevant.
+    numeric : tuple of (str, tuple of Ref)
+        The roles that a covariance has made up, such as coordinates, each with its columns.
+    """
 
     clusters: tuple[Ref, ...] = ()
     order: Order | None = None
+    numeric: tuple[tuple[str, tuple[Ref, ...]], ...] = ()
+
+    @property
+    def numeric_columns(self) -> list[Ref]:
+        return [ref for _, columns in self.numeric for ref in columns]
 
     @property
     def columns(self) -> list[Ref]:
-        return [*self.clusters, *refs("X", self.order.columns if self.order else [])]
+        in_time = refs("X", self.order.columns if self.order else [])
+        return [*self.clusters, *in_time, *self.numeric_columns]
 
 
 @dataclass(frozen=True)
@@ -175,7 +189,8 @@ class Sample:
     def complete(self, numeric: Iterable[Ref], other: Iterable[Ref] = ()) -> Sample:
         """Return the rows on which these columns, the weights and the labels are all present."""
         holes = self.holes(
-            [*numeric, *self.columns("sample_weight")], [*other, *self.labels.columns]
+            [*numeric, *self.columns("sample_weight"), *self.labels.numeric_columns],
+            [*other, *self.labels.columns],
         )
         return self.without(holes)._weighted()
 
@@ -242,6 +257,12 @@ class Sample:
     def layout(self) -> Layout:
         """Return the weights, clusters and periods of complete rows."""
         layout = Layout.weighted(len(self), self.raw_weights, self.frequency)
+        if self.labels.numeric:
+            columns = {
+                role: self.X.matrix([ref.name for ref in own]).copy()
+                for role, own in self.labels.numeric
+            }
+            layout = replace(layout, columns=columns)
         clusters = tuple(
             Grouping.of(self.codes(ref), layout.counts) for ref in self.labels.clusters
         )

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from skgmm._data.options import listing
-from skgmm._drivers.covariance import CovarianceDriver, Omega, too_few_rows
 from skgmm._numerics.cache import LastResult
 from skgmm._numerics.layout import Layout
 from skgmm._numerics.linalg import Array, NotPositiveDefiniteError
@@ -18,6 +17,8 @@ from skgmm._optimize.criteria import ContinuouslyUpdated
 from skgmm._optimize.minimize import SearchSettings
 from skgmm._problem.equation_fit import fitted_per_equation
 from skgmm._problem.problem import NO_PARAMETERS, Problem
+from skgmm.base._driver import CovarianceDriver
+from skgmm.base._omega import Omega, too_few_rows
 
 from .freedom import Correction, correction, no_correction
 
@@ -95,7 +96,8 @@ class BoundFit:
     def whiten(self, matrix: Array, theta: Array) -> Array:
         """Return the whitener of a covariance of the moments at theta, or say why it has none."""
         problem = self.problem
-        arguments = (problem.basis, problem.moment_names, too_few_rows(problem))
+        iid = partial(problem.gram, theta, center=True)
+        arguments = (problem.basis, problem.moment_names, too_few_rows(problem), iid)
         return self.estimate(theta).whiten(matrix, *arguments)
 
     def whitener(self, theta: Array) -> Array:
@@ -114,10 +116,10 @@ class BoundFit:
         except NotPositiveDefiniteError as error:
             if error.indefinite or not np.isfinite(omega).all():
                 raise
-            partial = self.problem.generalized_whitener(omega)
-            if partial is None or len(partial) < self.region.n_free:
+            lower_rank = self.problem.generalized_whitener(omega)
+            if lower_rank is None or len(lower_rank) < self.region.n_free:
                 raise
-            return partial
+            return lower_rank
 
     def require_full_rank(self, theta: Array) -> None:
         """Explain a singular covariance, before a method that cannot do with less runs into it."""
@@ -126,7 +128,7 @@ class BoundFit:
 
     def with_fixed_bandwidth(self, theta: Array) -> BoundFit:
         """Return the fit with an automatic bandwidth fixed at its value for theta."""
-        covariance = self.covariance.holding(self.estimate(theta))
+        covariance = self.covariance.tuned_as(self.estimate(theta))
         return self if covariance is self.covariance else replace(self, covariance=covariance)
 
     def for_problem(self, problem: Problem) -> BoundFit:
@@ -138,7 +140,7 @@ class BoundFit:
 
     def describe_covariance(self, theta: Array) -> str:
         words = [self.estimate(theta).description]
-        if not self.covariance.center:
+        if not (self.covariance.center or self.covariance.is_foreign):
             words.append("uncentred")
         if self.debiased:
             words.append("debiased")

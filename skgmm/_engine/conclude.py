@@ -12,6 +12,7 @@ from skgmm._numerics.linalg import NotPositiveDefiniteError, Sandwich
 from skgmm._optimize.minimize import Solution
 from skgmm._problem.model import ModelDriver
 from skgmm._problem.problem import Diagnostics
+from skgmm.base._omega import fewer_moments
 from skgmm.exceptions import CovarianceWarning, ModelWarning, SizeWarning
 
 from .bound_fit import BoundFit
@@ -143,7 +144,7 @@ def _checked_covariance(
         note = (
             f"The covariance of the {problem.q} moments has rank {rank}, so the efficient weight "
             f"and the J test use only {rank} of them. A period with few entities does that, as do "
-            f"too many moments. {problem.fewer_moments}"
+            f"too many moments. {fewer_moments(problem)}"
         )
         if problem.q > problem.n:  # of which the model has already warned
             return cov, [note]

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 
 from skgmm._data.options import listing
-from skgmm._numerics.layout import Grouping
 from skgmm._numerics.linalg import Array
 from skgmm._problem.equation import Equation
 from skgmm._problem.problem import NO_PARAMETERS, Regression
@@ -24,7 +23,7 @@ def few_clusters(fit: BoundFit, sensitivity: Array) -> list[str]:
     """
     problem = fit.problem
     regression = problem.regression()
-    for clusters in problem.layout.clusters:
+    for way, clusters in enumerate(problem.layout.clusters):
         shares = clusters.sizes[:, None]
         chosen: list[int] = []
         if regression and len(clusters) <= _MOST_TO_WEIGH and np.isfinite(sensitivity).all():
@@ -32,7 +31,7 @@ def few_clusters(fit: BoundFit, sensitivity: Array) -> list[str]:
             slopes = range(equation.intercept, len(sensitivity)) or [0]
             chosen = [j for j in equation.endogenous or slopes if sensitivity[j].any()]
         if regression and chosen:
-            shares = _variance_shares(regression, sensitivity[chosen], clusters)
+            shares = _variance_shares(regression, sensitivity[chosen], way)
         effective = shares.sum(axis=0) ** 2 / np.sum(shares**2, axis=0)
         if (few := effective < FEW).any():
             names = [problem.names[j] for j, flagged in zip(chosen, few, strict=False) if flagged]
@@ -44,9 +43,9 @@ def few_clusters(fit: BoundFit, sensitivity: Array) -> list[str]:
     return []
 
 
-def _variance_shares(regression: Regression, sensitivity: Array, clusters: Grouping) -> Array:
+def _variance_shares(regression: Regression, sensitivity: Array, way: int) -> Array:
     """Return, by cluster and parameter, the sum of the squared weights of the rows' errors."""
     weights = regression.equation.instruments @ sensitivity.T
     no_regressors = np.zeros((len(weights), 0))
     squares = [Equation(column[:, None], column, no_regressors, np.eye(1)) for column in weights.T]
-    return regression.with_equations(squares, []).cluster_sums(NO_PARAMETERS, clusters)
+    return regression.with_equations(squares, []).cluster_sums(NO_PARAMETERS)[way]

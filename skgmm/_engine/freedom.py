@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from skgmm._drivers.covariance import CovarianceDriver
 from skgmm._numerics.layout import Layout
 from skgmm._numerics.linalg import Array
+from skgmm.base._driver import CovarianceDriver
 
 
 class Correction(NamedTuple):

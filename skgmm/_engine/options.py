@@ -13,13 +13,13 @@ from skgmm._data.options import check_integer, positions_of
 from skgmm._data.restrictions import per_parameter, read_bounds, read_constraints, read_start
 from skgmm._data.sample import Sample
 from skgmm._data.table import Table
-from skgmm._drivers.covariance import CovarianceDriver
 from skgmm._numerics.linalg import Array
 from skgmm._numerics.region import Region
 from skgmm._optimize.minimize import SearchSettings
 from skgmm._problem.derived import keeping
 from skgmm._problem.problem import Problem
 from skgmm._storage import stored
+from skgmm.base._driver import CovarianceDriver
 
 from .bound_fit import BoundFit
 from .method import Method

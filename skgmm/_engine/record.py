@@ -53,6 +53,8 @@ class Record:
         What the summary says, and the part of it that no table of the fit may leave out.
     wide_steps : ndarray, optional
         The steps of the Jacobian, if the moments are not smooth.
+    covariance_df : float, optional
+        The degrees of freedom of ``omega``, if its covariance states them.
     """
 
     options: FitOptions
@@ -86,6 +88,7 @@ class Record:
     cautions: list[str]
     starts: list[tuple[Array, float, bool]]
     wide_steps: Array | None
+    covariance_df: float | None = None
     outcome: str = ""  # of an auxiliary regression, which the model does not name
 
     @classmethod
@@ -135,6 +138,7 @@ class Record:
             cautions=[],
             starts=[(rival.theta, rival.value, rival.converged) for rival in solution.rivals],
             wide_steps=problem.wide_steps,
+            covariance_df=fixed.covariance.degrees_of_freedom(problem.layout, problem.moment_names),
         )
 
     @property

@@ -263,4 +263,11 @@ def _miscalibration(record: Record, problem: Problem) -> float:
     gap = np.log(ratio) - special.digamma(half) + np.log(half)
     # Each fold's rows train the other folds, so a long bandwidth seems to predict what it has
     # only memorised. Its noise is therefore charged directly.
-    return float(gap**2 / 2 + record.options.covariance.lag_noise(record.n))
+    return float(gap**2 / 2 + _lag_noise(record))
+
+
+def _lag_noise(record: Record) -> float:
+    """Return the variance that lags or neighbours add to the log of an estimated variance."""
+    if record.covariance_df is None or record.options.covariance.dependence == "independent":
+        return 0.0
+    return max(2 / record.covariance_df - 2 / (record.n - 1), 0.0)

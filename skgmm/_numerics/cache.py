@@ -21,3 +21,6 @@ class LastResult(Generic[T]):
         if entry is None or entry[0] != theta.tobytes():
             entry = self._entry = (theta.tobytes(), compute())
         return entry[1]
+
+    def put(self, theta: Array, value: T) -> None:
+        self._entry = (theta.tobytes(), value)

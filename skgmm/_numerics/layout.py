@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -82,6 +83,7 @@ class Timeline:
 
     shape: tuple[int, int]
     cells: Array | None = None  # None: one series, in row order, without gaps
+    starts: Array | None = None  # the period of the first column, for each entity
 
     @classmethod
     def of(cls, periods: Array, entities: Array | None = None) -> Timeline:
@@ -93,7 +95,19 @@ class Timeline:
         offsets = periods - first[entities]
         shape = (len(first), int(offsets.max()) + 1)
         _check_grid(shape, 1)
-        return cls(shape, entities * shape[1] + offsets)
+        return cls(shape, entities * shape[1] + offsets, first)
+
+    @property
+    def entities(self) -> Array:
+        return np.zeros(self.shape[1], int) if self.cells is None else self.cells // self.shape[1]
+
+    @property
+    def periods(self) -> Array:
+        if self.cells is None:
+            return np.arange(self.shape[1])
+        return self.cells % self.shape[1] + (
+            0 if self.starts is None else self.starts[self.entities]
+        )
 
     @cached_property
     def observed(self) -> Array:
@@ -105,14 +119,6 @@ class Timeline:
     @cached_property
     def n_observed(self) -> int:
         return self.shape[1] if self.cells is None else int(self.observed.sum())
-
-    @cached_property
-    def n_gaps(self) -> int:
-        """The number of empty periods between each entity's first and last."""
-        if self.cells is None:
-            return 0
-        spans = self.shape[1] - self.observed[:, ::-1].argmax(axis=1)
-        return int(spans.sum()) - self.n_observed
 
     @property
     def shares_cells(self) -> bool:
@@ -171,6 +177,8 @@ class Layout:
         The effects that were swept out of the data, and those of them nested in the clusters.
     residual_counts : ndarray, optional
         The residuals behind each row, where a row sums several.
+    columns : dict
+        The numbers that the covariance reads, such as coordinates, by role.
     """
 
     n_rows: int
@@ -184,6 +192,7 @@ class Layout:
     n_absorbed: int = 0
     n_nested: int = 0
     residual_counts: Array | None = None
+    columns: Mapping[str, Array] = field(default_factory=dict)
 
     @classmethod
     def weighted(cls, n_rows: int, weights: Array | None, frequency: bool) -> Layout:
@@ -207,7 +216,13 @@ class Layout:
             clusters=(),
             time=None,
             residual_counts=None if self.residual_counts is None else self.residual_counts[index],
+            columns={role: values[index] for role, values in self.columns.items()},
         )
+
+    @cached_property
+    def cache(self) -> dict[Any, Any]:
+        """What a covariance has worked out about these rows."""
+        return {}
 
     @cached_property
     def n(self) -> float:
@@ -277,3 +292,15 @@ class RowMap:
     def taking(cls, index: Array, n_rows: int, layout: Layout) -> RowMap:
         """Return the map that picks these of ``n_rows`` rows, perhaps more than once."""
         return cls(layout, lambda rows: rows[index], lambda rows: sum_by(index, rows, n_rows))
+
+
+def effective_clusters(sizes: Array) -> float:
+    """Return tr(K)^2 / tr(K^2) for the centred matrix K that pairs the rows within clusters.
+
+    With shares s of the rows, tr(K) = 1 - sum(s^2), and
+        tr(K^2) = sum(s^2) - 2 sum(s^3) + sum(s^2)^2.
+    """
+    shares = sizes / sizes.sum()
+    squares = shares @ shares
+    spread = squares - 2 * np.sum(shares**3) + squares**2
+    return max(float((1 - squares) ** 2 / spread), 1.0) if spread > 0 else 1.0

@@ -51,7 +51,7 @@ class Derived(Problem):
         self.shift = shift
         self.linear = parent.linear
         self.exact = parent.exact
-        self.fewer_moments = parent.fewer_moments
+
         self.unlearned = parent.unlearned
         self.start = parent.start
         self.differences = parent.differences

@@ -57,7 +57,6 @@ class Problem(ABC):
     known_identified = False  # planning the model on these rows has checked the rank of G
     row_labels: Any = None  # what to index results by row with
     unlearned = 0.0  # the sum of the logs of the shares of variance that learners have left
-    fewer_moments = "Use fewer moments."  # how to do that in this model
 
     def __init__(
         self, names: list[str], moment_names: list[str], layout: Layout, basis: Array | None = None
@@ -135,8 +134,10 @@ class Problem(ABC):
             return row_gram(rows.T) / self.n
         return row_products(self.layout.totals(rows).T, rows.T) / self.n
 
-    def cluster_sums(self, theta: Array, grouping: Grouping) -> Array:
-        return grouping.sums(self.layout.totals(self.moments(theta)))
+    def cluster_sums(self, theta: Array) -> list[Array]:
+        """Return the totals of the moments in each of the layout's ``signed_clusters``."""
+        totals = self.layout.totals(self.moments(theta))
+        return [way.sums(totals) for _, way in self.layout.signed_clusters]
 
     def in_memory(self) -> Problem:
         """Return the same problem, for a caller that will ask for all the rows at many points."""
@@ -369,3 +370,7 @@ class FixedRows(Problem):
 
     def exact_equations(self, theta: Array) -> Array:
         return np.array([False])
+
+
+def homoskedastic_covariance(problem: Problem, theta: Array, center: bool) -> Array:
+    return problem.homoskedastic(theta, center)

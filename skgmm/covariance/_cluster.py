@@ -7,21 +7,19 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from skgmm._data.options import check_flag
-from skgmm._data.sample import Labels, Sample
 from skgmm._data.table import Table
-from skgmm._drivers.covariance import CovarianceDriver, Omega, Pairing, cluster_labels
-from skgmm._numerics.layout import Layout
+from skgmm._numerics.layout import Grouping, Layout, effective_clusters
 from skgmm._numerics.linalg import Array, without_constants
 from skgmm._problem.problem import Problem
 from skgmm._storage import stored
+from skgmm.base import MomentCovariance, RowInfo
 from skgmm.exceptions import DataWarning
 
-from ._built_in import BuiltInCovariance
+from ._bare import bare_rows
 
 
 @stored("ClusterCovariance")
-class ClusterCovariance(BuiltInCovariance):
+class ClusterCovariance(MomentCovariance):
     """The covariance of rows that are dependent within clusters, in one way or several.
 
     Two-way clustering adds the two one-way estimates and subtracts that of their intersection,
@@ -52,6 +50,7 @@ class ClusterCovariance(BuiltInCovariance):
 
     __metadata_request__fit: ClassVar = {"clusters": True}
     dependence = "clustered"
+    large_sample_tests = True
 
     def __init__(self, by: Any = None, *, center: bool = True) -> None:
         self.by = by
@@ -80,51 +79,74 @@ class ClusterCovariance(BuiltInCovariance):
             clusters = np.arange(len(Table(X, "X")))
         return self._fit(X, clusters)
 
-    def _fast_driver(self) -> CovarianceDriver:
-        return ClusterDriver(self.by, check_flag("center", self.center))
+    def columns(self) -> dict[str, Any]:
+        """Name the columns ``by`` as the clusters."""
+        return {"clusters": self.by}
 
+    def tune(self, rows: Array, info: RowInfo) -> None:
+        """Count the clusters, as ``n_clusters_``."""
+        self._count(info)
 
-@stored("ClusterDriver")
-class ClusterDriver(CovarianceDriver):
-    name = "ClusterCovariance"
-    dependence = "clustered"
-    has_row_terms = by_blocks = True
-
-    def __init__(self, by: Any, center: bool) -> None:
-        self.by = by
-        self.center = center
-
-    def labels(self, sample: Sample) -> Labels:
-        return cluster_labels(sample, self.by, self.name)
-
-    def estimate(self, problem: Problem, theta: Array) -> Omega:
-        layout = problem.layout
-        counts = tuple(len(grouping) for grouping in layout.clusters)
-        if min(counts) < 2:
+    def _count(self, info: RowInfo) -> None:
+        self.n_clusters_ = tuple(map(len, info.cluster_sizes))
+        fewest = min(self.n_clusters_)
+        if fewest < 2:
             raise ValueError("All rows are in one cluster, and at least two clusters are needed.")
-        mean = problem.mean(theta) * self.center
+        if fewest - self.center < (q := len(info.moment_names)):
+            info.explain(
+                singular=f"{fewest} clusters are too few for {q} moments. Absorb any dummies, or "
+                "use fewer moments, finer clusters, or a method that needs no inverse, such as "
+                "2SLS."
+            )
+        info.explain(
+            indefinite="two-way clustering can do that when clusters are few. Cluster one way."
+        )
+
+    def estimate(self, rows: Any, info: RowInfo | None = None) -> Array:
+        """Return the sum of the squares of the clusters' totals, over n.
+
+        Parameters
+        ----------
+        rows : array-like of shape (n, q)
+            The moments.
+        info : RowInfo, optional
+            How the rows relate. Without it, each row is a cluster, and they are centred
+            here if ``center`` is True.
+
+        Returns
+        -------
+        ndarray of shape (q, q)
+        """
+        if info is None:
+            rows, info = bare_rows(rows, self.center)
+        product = rows.T @ self.kernel_product(rows, info)
+        return (product + product.T) / (2 * len(rows))
+
+    def kernel_product(self, rows: Array, info: RowInfo) -> Array:
+        """Return, for each row, the sum of the rows that share a cluster with it."""
+        if "intersections" not in info.cache:
+            ways = tuple(map(Grouping.of, info.clusters))
+            info.cache["intersections"] = Layout(len(rows), clusters=ways).signed_clusters
+        terms = [sign * way.sums(rows)[way.codes] for sign, way in info.cache["intersections"]]
+        return np.sum(terms, axis=0)
+
+    def degrees_of_freedom(self, info: RowInfo) -> float:
+        """Return C - 1 for C even clusters, and fewer for uneven ones. The coarsest way counts."""
+        return min(map(effective_clusters, info.cluster_sizes))
+
+    def describe(self, info: RowInfo) -> str:
+        """Return the line of the summary."""
+        counts = " and ".join(f"{len(sizes):,}" for sizes in info.cluster_sizes)
+        return f"clustered, {counts} clusters"
+
+    def _from_sums(self, problem: Problem, theta: Array, center: bool, info: RowInfo) -> Array:
+        self._count(info)
+        layout = problem.layout
+        mean = problem.mean(theta) * center
         total = np.zeros((problem.q, problem.q))
-        for sign, grouping in layout.signed_clusters:
-            sums = problem.cluster_sums(theta, grouping) - np.outer(grouping.sizes, mean)
+        for (sign, way), sums in zip(
+            layout.signed_clusters, problem.cluster_sums(theta), strict=True
+        ):
+            sums = sums - np.outer(way.sizes, mean)
             total += sign * sums.T @ sums
-        too_few = (
-            f"{min(counts)} clusters are too few for {problem.q} moments. Absorb any dummies, or "
-            "use fewer moments, finer clusters, or a method that needs no inverse, such as 2SLS."
-        )
-        return Omega(
-            without_constants(total / layout.n, mean),
-            f"clustered, {' and '.join(f'{count:,}' for count in counts)} clusters",
-            {"n_clusters_": counts},
-            why_singular=too_few if min(counts) - self.center < problem.q else "",
-            why_indefinite="two-way clustering can do that when clusters are few. Cluster one way.",
-        )
-
-    def pairing(self, layout: Layout) -> Pairing:
-        def within_clusters(vector: Array) -> Array:
-            totals = layout.totals(vector)
-            terms = [
-                sign * group.sums(totals)[group.codes] for sign, group in layout.signed_clusters
-            ]
-            return layout.totals(np.sum(terms, axis=0))
-
-        return self._around_mean(layout, within_clusters)
+        return without_constants(total / layout.n, mean)

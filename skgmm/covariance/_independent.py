@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-from skgmm._data.options import check_flag
-from skgmm._drivers.covariance import CovarianceDriver, Omega, Pairing
-from skgmm._numerics.layout import Layout
-from skgmm._numerics.linalg import Array
-from skgmm._problem.problem import Problem
-from skgmm._storage import stored
+from typing import Any
 
-from ._built_in import BuiltInCovariance
+from skgmm._numerics.linalg import Array
+from skgmm._problem.problem import Problem, homoskedastic_covariance
+from skgmm._storage import stored
+from skgmm.base import MomentCovariance, RowInfo
+
+from ._bare import bare_rows
 
 
 @stored("RobustCovariance")
-class RobustCovariance(BuiltInCovariance):
+class RobustCovariance(MomentCovariance):
     """The covariance of independent rows, robust to heteroskedasticity: g'g / n.
 
     Parameters
@@ -35,32 +35,48 @@ class RobustCovariance(BuiltInCovariance):
     """
 
     dependence = "independent"
+    large_sample_tests = True
 
     def __init__(self, *, center: bool = True) -> None:
         self.center = center
 
-    def _fast_driver(self) -> CovarianceDriver:
-        return RobustDriver(check_flag("center", self.center))
+    def estimate(self, rows: Any, info: RowInfo | None = None) -> Array:
+        """Return g'g / n, without becoming fitted.
 
+        Parameters
+        ----------
+        rows : array-like of shape (n, q)
+            The moments.
+        info : RowInfo, optional
+            How the rows relate. Without it, the rows are a bare matrix, and they are centred
+            here if ``center`` is True.
 
-@stored("RobustDriver")
-class RobustDriver(CovarianceDriver):
-    name = "RobustCovariance"
-    dependence = "independent"
-    has_row_terms = by_blocks = True
+        Returns
+        -------
+        ndarray of shape (q, q)
+        """
+        if info is None:
+            rows, info = bare_rows(rows, self.center)
+        return rows.T @ rows / len(rows)
 
-    def __init__(self, center: bool) -> None:
-        self.center = center
+    def kernel_product(self, rows: Array, info: RowInfo) -> Array:
+        """Return the rows, since each is paired with itself alone."""
+        return rows
 
-    def estimate(self, problem: Problem, theta: Array) -> Omega:
-        return Omega(problem.gram(theta, self.center), "robust to heteroskedasticity")
+    def degrees_of_freedom(self, info: RowInfo) -> float:
+        """Return n - 1."""
+        return info.n_obs - 1
 
-    def pairing(self, layout: Layout) -> Pairing:
-        return self._around_mean(layout, layout.totals)
+    def describe(self, info: RowInfo) -> str:
+        """Return the line of the summary."""
+        return "robust to heteroskedasticity"
+
+    def _from_sums(self, problem: Problem, theta: Array, center: bool, info: RowInfo) -> Array:
+        return problem.gram(theta, center)
 
 
 @stored("HomoskedasticCovariance")
-class HomoskedasticCovariance(BuiltInCovariance):
+class HomoskedasticCovariance(MomentCovariance):
     """The covariance of instruments times residuals of constant variance: sigma^2 Z'Z / n.
 
     With several equations, block (j, k) is sigma_jk Z_j'Z_k / n. The columns of a bare matrix
@@ -88,28 +104,38 @@ class HomoskedasticCovariance(BuiltInCovariance):
     """
 
     dependence = "independent"
+    constant_variance = True
+    large_sample_tests = True
 
     def __init__(self, *, center: bool = True) -> None:
         self.center = center
 
-    def _fast_driver(self) -> CovarianceDriver:
-        return HomoskedasticDriver(check_flag("center", self.center))
+    def estimate(self, rows: Any, info: RowInfo | None = None) -> Array:
+        """Return sigma^2 Z'Z / n, without becoming fitted.
 
+        Parameters
+        ----------
+        rows : array-like of shape (n, q)
+            The moments.
+        info : RowInfo, optional
+            How the rows relate. Without it, the rows are residuals, and they are centred
+            here if ``center`` is True.
 
-@stored("HomoskedasticDriver")
-class HomoskedasticDriver(CovarianceDriver):
-    name = "HomoskedasticCovariance"
-    dependence = "independent"
-    constant_variance = by_blocks = True
+        Returns
+        -------
+        ndarray of shape (q, q)
+        """
+        if info is None:
+            return RobustCovariance(center=self.center).estimate(rows)
+        return info.homoskedastic_covariance(self.center)
 
-    def __init__(self, center: bool) -> None:
-        self.center = center
+    def degrees_of_freedom(self, info: RowInfo) -> float:
+        """Return n - 1."""
+        return info.n_obs - 1
 
-    def estimate(self, problem: Problem, theta: Array) -> Omega:
-        return Omega(problem.homoskedastic(theta, self.center), "homoskedastic")
+    def describe(self, info: RowInfo) -> str:
+        """Return the line of the summary."""
+        return "homoskedastic"
 
-    def gel_covariance(self, problem: Problem, theta: Array) -> Array:
-        return problem.homoskedastic(theta, self.center)
-
-    def units(self, layout: Layout) -> float:
-        return layout.n_residuals
+    def _from_sums(self, problem: Problem, theta: Array, center: bool, info: RowInfo) -> Array:
+        return homoskedastic_covariance(problem, theta, center)

@@ -43,6 +43,21 @@ class Kernel:
             )
         return weights
 
+    def degrees_of_freedom(self, bandwidth: float, lengths: Array) -> float:
+        """Return tr(K)^2 / tr(K^2) for centred series of these lengths.
+
+        With s the mean sum of a row of the uncentred K, centring takes s from tr(K), and about s^2
+        from tr(K^2).
+        """
+        # Beyond 50 bandwidths, even the quadratic spectral weights are under 1e-4.
+        weights = self.lag_weights(bandwidth, int(min(lengths.max(), 50 * bandwidth + 1)))
+        distinct, repeats = np.unique(lengths, return_counts=True)
+        pairs = 2 * repeats @ np.maximum(distinct[:, None] - np.arange(len(weights)), 0)
+        n = pairs[0] = lengths.sum()
+        row_sum = pairs @ weights / n
+        spread = pairs @ weights**2 - row_sum**2
+        return max(float((n - row_sum) ** 2 / spread), 1.0) if spread > 0 else 1.0
+
 
 def _parzen(x: Array) -> Array:
     return np.where(x <= 0.5, 1 - 6 * x**2 * (1 - x), 2 * np.maximum(1 - x, 0) ** 3)

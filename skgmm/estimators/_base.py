@@ -24,7 +24,7 @@ from skgmm._numerics.linalg import Array
 from skgmm._optimize.minimize import SearchSettings
 from skgmm._problem.model import ModelDriver
 from skgmm._problem.problem import Problem
-from skgmm.base import covariance_driver, fitted_covariance
+from skgmm.base._foreign import covariance_driver, fitted_covariance
 from skgmm.covariance import RobustCovariance
 
 from ._fitted import FittedEstimator
@@ -84,7 +84,7 @@ class MomentEstimator(FittedEstimator, ABC):
         sample = replace(sample, labels=options.covariance.labels(sample))
         problem = model.bind(sample, theta0, fit=True)
         # A HAC reads its blocks again for each estimate, which pays only where memory matters.
-        streamed = options.covariance.streams and problem.n * problem.q > _STREAM_FROM
+        streamed = options.covariance.has_shortcut and problem.n * problem.q > _STREAM_FROM
         if options.method.needs_rows or not (options.covariance.by_blocks or streamed):
             problem = problem.in_memory()
         return sample, options.chosen_moments(problem, sample)

@@ -244,6 +244,12 @@ def _resampler(fit: BoundFit, method: str, block_length: int | None) -> Resample
     dependence = fit.covariance.dependence_of(fit.problem, fit.starts[0])
     if len(layout.clusters) > 1:
         raise ValueError("There is no bootstrap for two-way clusters, or more. Cluster one way.")
+    if dependence == "spatial":
+        raise ValueError(
+            f"Resampling rows would break up the neighbours that {fit.covariance.name} allows to "
+            "be dependent. To bootstrap, group the places into regions much wider than the "
+            "cutoff, and fit with a ClusterCovariance of those."
+        )
     # Small groups that cut across the clusters would lose their partners, and most of their use.
     cut_across = layout.n_absorbed - layout.n_nested
     if layout.n_absorbed and (not layout.n_nested or cut_across > layout.n / 4):
@@ -275,7 +281,7 @@ def _resampler(fit: BoundFit, method: str, block_length: int | None) -> Resample
         return Resampler(layout, method)
     n_periods = layout.timeline.shape[1]
     if block_length is None:
-        block_length = int(np.ceil(max(n_periods ** (1 / 3), fit.covariance.reach)))
+        block_length = int(np.ceil(max(n_periods ** (1 / 3), fit.covariance.block_length(layout))))
     if check_integer("block_length", block_length, 1) > n_periods / 2:
         raise ValueError(
             f"Blocks of {block_length} are too long for {n_periods} periods. Pass a block_length."

@@ -85,7 +85,7 @@ def test_the_parts_follow_their_formulas(covariance):
     ratio = np.mean(slow**2) / (275 * fit.std_errors_["x"] ** 2)
     off = (np.log(ratio) - special.digamma(2.5) + np.log(2.5)) ** 2 / 2
     if isinstance(covariance, HACCovariance):
-        off += 4 * np.sum(np.square([0.8, 0.6, 0.4, 0.2])) / 275  # the noise of Bartlett's lags
+        off += 2 / fit._record.covariance_df - 2 / 274  # the noise of Bartlett's lags
     off *= not isinstance(covariance, ClusterCovariance)
 
     parts = score_parts(fit, X[test], Y[test])

@@ -31,6 +31,7 @@ from skgmm.exceptions import CovarianceWarning
 
 from .likelihood import Likelihood
 from .rho import family_of
+from .rows import covariance_of, independent_rows
 from .variance import misspecified
 
 TESTS = {"lr": "LR test", "lm": "LM test", "j": J_TEST}
@@ -61,7 +62,7 @@ class GEL(Method):
         """Return the criterion on the rows that count as independent, and how they were made."""
         family = family_of(self.family)
         factor = float(np.mean(fit.scale**2))
-        row_map = fit.covariance.independent_rows(fit.problem.layout)
+        row_map = independent_rows(fit.covariance, fit.problem.layout)
         if row_map is None:
             return Likelihood(fit.problem, family, 1 / factor), ""
         problem = Derived(fit.problem, row_map=row_map)
@@ -80,6 +81,7 @@ class GEL(Method):
         whitener = initial_whitener(fit.problem, self.initial_weight)
         exact = solve_exactly(fit)
         start = exact or two_steps(fit, whitener)[-1]
+        fit = replace(fit, covariance=fit.covariance.as_parent(fit.problem, start.theta))
         fit = fit.with_fixed_bandwidth(start.theta)
         criterion, mapped = self._likelihood(fit)
         if exact:
@@ -174,14 +176,14 @@ def _by_equation(fit: BoundFit, omega: Array) -> Array:
 
 
 def _covariance(fit: BoundFit, criterion: Likelihood, theta: Array) -> Array:
-    return _by_equation(fit, fit.covariance.gel_covariance(criterion.problem, theta))
+    return _by_equation(fit, covariance_of(fit.covariance, criterion.problem, theta))
 
 
 def _statistics(fit: BoundFit, criterion: Likelihood, theta: Array) -> dict[str, float]:
     """Return the LR, LM and J statistics at theta."""
     problem = criterion.problem
     multipliers = criterion.inner(theta).lambda_
-    omega = fit.covariance.gel_covariance(problem, theta)
+    omega = covariance_of(fit.covariance, problem, theta)
     size = criterion.factor * problem.n
     return {
         "lr": criterion.value(theta),

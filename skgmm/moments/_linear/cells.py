@@ -127,7 +127,9 @@ class CellSums(BlockSums):
         own = grouping.sums(self.design.deviations * residuals[:, None])
         return table @ by_cell + own @ by_deviation
 
-    def _pass(self, sets: list[MomentSet], grouping: Grouping | None) -> list[Array]:
-        if grouping is None:
-            return [self._gram(moment_set) for moment_set in sets]
-        return [np.hstack([self._totals(product, grouping) for product in own]) for own in sets]
+    def grams(self, sets: list[MomentSet]) -> list[Array]:
+        return [self._gram(moment_set) for moment_set in sets]
+
+    def cluster_totals(self, sets: list[MomentSet], way: Grouping) -> tuple[list[Array], Array]:
+        totals = [np.hstack([self._totals(product, way) for product in own]) for own in sets]
+        return totals, self._gram(sets[0])

@@ -17,7 +17,7 @@ from skgmm._problem.equation_fit import EquationFit, fitted_per_equation
 from skgmm._problem.first_stage import FirstStage
 from skgmm._problem.hat import Hat
 from skgmm._problem.instrumented import InstrumentedProblem
-from skgmm._problem.problem import Diagnostics, Problem, Projection, Stage
+from skgmm._problem.problem import NO_PARAMETERS, Diagnostics, Problem, Projection, Stage
 
 from .absorb import SweptDesign
 from .design import Design
@@ -55,8 +55,10 @@ class LinearProblem(InstrumentedProblem):
             self.moment_owners = np.repeat(np.arange(len(bases)), [len(basis) for basis in bases])
             self.parameter_owners = np.argmax([e.regressors.any(axis=0) for e in equations], axis=0)
         self._first_stages: dict[int, Projection] = {}  # by equation
+        # The moments of the first stages, which the next pass over the data sums beside these.
+        self._batch: list[LinearProblem] = []
         self._fixed_products: MomentSet | None = None
-        self._latest_products: LastResult[MomentSet] = LastResult()
+        self._cluster_sums: LastResult[list[Array]] = LastResult()
         self._compressed: LastResult[Array] = LastResult()
         # How much of each outcome's variance is left in the design.
         self.outcome_shares = np.ones(len(equations))
@@ -67,7 +69,7 @@ class LinearProblem(InstrumentedProblem):
         for k, equation in enumerate(self.equations):
             if equation.endogenous:
                 columns = equation.endogenous_columns
-                self._first_stages[k] = self.project(equation, columns, queued=True)
+                self._first_stages[k] = self.project(equation, columns, batched=True)
         return self
 
     def in_memory(self) -> LinearProblem:
@@ -91,7 +93,7 @@ class LinearProblem(InstrumentedProblem):
         return self.with_equations(equations, [])
 
     def project(
-        self, equation: Equation, columns: Array, *, queued: bool = False, under_null: bool = False
+        self, equation: Equation, columns: Array, *, batched: bool = False, under_null: bool = False
     ) -> Projection:
         """Regress columns on all the instruments of an equation, which must be orthonormal."""
         if equation.intercept:
@@ -103,9 +105,9 @@ class LinearProblem(InstrumentedProblem):
         removed = slice(first if under_null else None)
         residuals = columns - equation.instruments[:, removed] @ coefficients[removed]
         problem = self.residual_problem(equation.instruments[:, first:], residuals)
-        if queued and self.sums is not None:
+        if batched and self.sums is not None:
             problem._fixed_products = [Product(equation.instruments, first, u) for u in residuals.T]
-            self.sums.queue(problem._fixed_products)
+            self._batch.append(problem)
         return Projection(coefficients[first:], residuals, triangle @ residuals, problem)
 
     def regression(self) -> LinearRegression | None:
@@ -204,27 +206,47 @@ class LinearProblem(InstrumentedProblem):
     # By blocks
 
     def _products(self, theta: Array) -> MomentSet:
-        # The sums know a set of moments by its identity.
-        return self._fixed_products or self._latest_products.get(
-            theta, lambda: [Product(e.instruments, 0, e.residual(theta)) for e in self.equations]
-        )
+        own = [Product(e.instruments, 0, e.residual(theta)) for e in self.equations]
+        return self._fixed_products or own
+
+    def _take_batch(self, theta: Array) -> tuple[list[LinearProblem], list[MomentSet]]:
+        """Return the first stages that wait for a pass, and all the moments to sum in it."""
+        stages, self._batch = self._batch, []
+        return stages, [self._products(theta), *(s._products(NO_PARAMETERS) for s in stages)]
+
+    def _keep_gram(self, theta: Array, total: Array) -> Array:
+        mean = self.mean(theta)
+        return self._gram.get(theta, lambda: total / self.n - np.outer(mean, mean))
 
     def moment_blocks(self, theta: Array) -> Iterator[Array]:
         if self.sums is None:
             yield self.moments(theta)
             return
+        self._batch = []  # a covariance that reads the rows has no use for their Gram matrices
         yield from self.sums.blocks(self._products(theta))
 
     def _centred_gram(self, theta: Array) -> Array:
         if self.sums is None:
             return super()._centred_gram(theta)
-        mean = self.mean(theta)
-        return self.sums.of(self._products(theta)) / self.n - np.outer(mean, mean)
+        stages, sets = self._take_batch(theta)
+        own, *others = self.sums.grams(sets)
+        for stage, total in zip(stages, others, strict=True):
+            stage._keep_gram(NO_PARAMETERS, total)
+        return self._keep_gram(theta, own)
 
-    def cluster_sums(self, theta: Array, grouping: Grouping) -> Array:
+    def cluster_sums(self, theta: Array) -> list[Array]:
         if self.sums is None:
-            return super().cluster_sums(theta, grouping)
-        return self.sums.of(self._products(theta), grouping)
+            return super().cluster_sums(theta)
+        return self._cluster_sums.get(theta, lambda: self._sum_clusters(theta))
+
+    def _sum_clusters(self, theta: Array) -> list[Array]:
+        assert self.sums is not None
+        stages, sets = self._take_batch(theta)
+        passes = [self.sums.cluster_totals(sets, way) for _, way in self.layout.signed_clusters]
+        for k, stage in enumerate(stages, start=1):
+            stage._cluster_sums.put(NO_PARAMETERS, [totals[k] for totals, _ in passes])
+        self._keep_gram(theta, passes[0][1])
+        return [totals[0] for totals, _ in passes]
 
     def resampled(self, index: Array, layout: Layout) -> LinearProblem:
         design = self.design.take(index, layout)

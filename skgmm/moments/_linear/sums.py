@@ -89,9 +89,8 @@ def _cluster_totals(
 class BlockSums:
     """Gram matrices and cluster sums of moments on one design.
 
-    Reading the data is the main cost. Moments that do not depend on theta, such as those of the
-    first stages, can therefore be *queued*: they are summed in the first pass of each kind. A pass
-    for cluster sums also takes the Gram matrix, which every fit reports beside them.
+    Reading the data is the main cost, so each method takes several sets of moments, and sums them
+    all in one pass.
 
     Parameters
     ----------
@@ -102,39 +101,18 @@ class BlockSums:
     def __init__(self, design: Design, frequency: bool) -> None:
         self.design = design
         self.power = 0.5 if frequency else 1.0
-        self._queued: list[MomentSet] = []
-        self._results: dict[int, list[Array]] = {}  # of the queued sets, by grouping
-        self._dependent = False  # whether the covariance has shown that it needs no Gram matrix
-        self._latest_gram: tuple[MomentSet, Array] | None = None  # from a pass for clusters
-
-    def queue(self, moment_set: MomentSet) -> None:
-        self._queued.append(moment_set)
 
     def blocks(self, moment_set: MomentSet) -> Iterator[Array]:
         """Yield the rows of the moments, a block at a time."""
-        self._dependent = True
         for _, (block,) in moment_blocks([moment_set], 1.0, self.design):
             yield block.T
 
-    def of(self, moment_set: MomentSet, grouping: Grouping | None = None) -> Array:
-        """Return the sum of outer products or, given a grouping, the sums within it."""
-        if grouping is None and self._latest_gram and self._latest_gram[0] is moment_set:
-            return self._latest_gram[1]
-        place = [k for k, queued in enumerate(self._queued) if queued is moment_set]
-        known = self._results.get(id(grouping))
-        if place:
-            if known is None:
-                known = self._results[id(grouping)] = self._pass(self._queued, grouping)
-            return known[place[0]]
-        self._dependent |= grouping is not None
-        if known is not None or (grouping is None and self._dependent):
-            return self._pass([moment_set], grouping)[0]
-        own, *self._results[id(grouping)] = self._pass([moment_set, *self._queued], grouping)
-        return own
+    def grams(self, sets: list[MomentSet]) -> list[Array]:
+        """Return the sum of the outer products of each set."""
+        return self.design.total(partial(_grams, sets, self.power), _add_lists)
 
-    def _pass(self, sets: list[MomentSet], grouping: Grouping | None) -> list[Array]:
-        if grouping is None:
-            return self.design.total(partial(_grams, sets, self.power), _add_lists)
-        totals, gram = self.design.total_by(partial(_cluster_totals, sets, self.power), grouping)
-        self._latest_gram = (sets[0], gram)
-        return np.split(totals, np.cumsum([_width(moment_set) for moment_set in sets])[:-1], axis=1)
+    def cluster_totals(self, sets: list[MomentSet], way: Grouping) -> tuple[list[Array], Array]:
+        """Return each set's sums within the clusters, and the Gram matrix of the first set."""
+        totals, gram = self.design.total_by(partial(_cluster_totals, sets, self.power), way)
+        ends = np.cumsum([_width(moment_set) for moment_set in sets])
+        return np.split(totals, ends[:-1], axis=1), gram

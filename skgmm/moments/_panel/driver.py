@@ -17,6 +17,7 @@ from skgmm._numerics.linalg import EPS, Array, independent, r_factor, unit_diago
 from skgmm._problem.model import ModelDriver, on_all_rows, refuse_z, require_y
 from skgmm._problem.problem import Problem
 from skgmm._storage import stored
+from skgmm.base._omega import FEWER_PANEL_MOMENTS
 from skgmm.exceptions import DataWarning, SizeWarning
 
 from .diagnostics import DiagnosedPanel
@@ -28,7 +29,7 @@ from .instruments import (
     stack,
     standard_instruments,
 )
-from .problem import FEWER, PanelData, PanelOptions
+from .problem import PanelData, PanelOptions
 from .terms import read_terms
 
 
@@ -186,9 +187,9 @@ class PanelDriver(ModelDriver):
         terms = self.terms
         n_entities, n_periods = grid.shape
         count = sum(lags.count(n_periods) for lags in terms.lag_ranges)
-        check_square(count, "The number of moments", FEWER)
+        check_square(count, "The number of moments", FEWER_PANEL_MOMENTS)
         what = f"{count:,} moments of {n_entities:,} entities"
-        check_allocation(4.0 * count * n_entities, what, FEWER)
+        check_allocation(4.0 * count * n_entities, what, FEWER_PANEL_MOMENTS)
         # Each lag, regressor and time effect fills a grid, and is copied on its way into Z or X.
         grids = sum(len(lags.lags(n_periods)) for lags in terms.lag_ranges)
         grids += 2 * (len(terms.regressors) + n_periods * terms.time_effects) * (1 + terms.system)
@@ -264,7 +265,7 @@ class PanelDriver(ModelDriver):
                 SizeWarning(
                     f"The {len(self.kept_instruments)} moments outnumber the {kept.sum()} "
                     "entities, which biases the estimates and takes the power from the J test. "
-                    f"{FEWER}"
+                    f"{FEWER_PANEL_MOMENTS}"
                 )
             )
 

@@ -68,6 +68,11 @@ class Grid:
             return grouping.representatives(values)[kept]
 
         sample = self.sample
+        if sample.labels.numeric:
+            raise ValueError(
+                "A dynamic panel has one row of moments per entity, so its covariance cannot read "
+                "columns such as coordinates. Cluster the entities by region instead."
+            )
         weights = sample.raw_weights
         weights = None if weights is None else collapse(weights, "sample_weight")
         layout = Layout.weighted(int(kept.sum()), weights, sample.frequency)

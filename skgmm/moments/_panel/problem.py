@@ -16,8 +16,6 @@ from skgmm._problem.problem import Problem
 from .grid import Transformation
 from .instruments import TRANSFORMED, sparse_triangle
 
-FEWER = "Shorten instrument_lags, or pass collapse=True."
-
 
 @dataclass(frozen=True)
 class PanelData:
@@ -83,7 +81,6 @@ class PanelProblem(Problem):
     """
 
     linear = True
-    fewer_moments = FEWER
 
     def __init__(
         self,

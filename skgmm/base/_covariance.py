@@ -1,118 +1,30 @@
-"""The two classes to inherit from: for a moment model, and for a covariance, of your own."""
+"""The class to inherit from, for a covariance of your own."""
 
 from __future__ import annotations
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, TransformerMixin, clone
+from sklearn.base import TransformerMixin, clone
 from sklearn.utils.validation import check_is_fitted
 
 from skgmm._data.fitted import TableEstimator
 from skgmm._data.sample import Labels, Sample, refs
-from skgmm._data.table import Schema, Table
-from skgmm._drivers.covariance import CovarianceDriver, Omega, too_few_rows
-from skgmm._drivers.rows_covariance import ForeignDriver, SubclassCovarianceDriver
+from skgmm._data.table import Table
 from skgmm._numerics.limits import check_square
 from skgmm._numerics.linalg import Array
 from skgmm._problem.problem import NO_PARAMETERS, FixedRows, Problem
 from skgmm._problem.whittle import log_density, slow_coefficients
 from skgmm._storage import stored
+from skgmm.exceptions import CovarianceWarning
 
-__all__ = ["MomentCovariance", "MomentModel"]
-
-
-class MomentModel(BaseEstimator, ABC):
-    """A set of moment conditions with arguments that a search can vary.
-
-    A subclass stores its arguments in ``__init__``, as any scikit-learn estimator does, and
-    defines :meth:`start` and :meth:`moments`. Weights, missing values, clusters, derivatives, the
-    score and all inference then come from the estimator. It may also define:
-
-    ``columns()``
-        Which columns of X it reads, if not all.
-    ``predict(theta, X)``
-        This gives the estimator a ``predict``.
-    ``jacobian(theta, X, y)``
-        The derivative of the plain mean of the moments, with a row per moment. It is checked
-        once against a numerical one.
-    ``simulates = True``
-        Each row's moments have random draws of their own. Frequency weights are then refused,
-        since they would count one draw many times.
-
-    :func:`skgmm.testing.check_moment_model` tests a subclass.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> from skgmm import GMMEstimator
-    >>> from skgmm.base import MomentModel
-    >>> class Poisson(MomentModel):
-    ...     def start(self, X, y):
-    ...         return {"rate": X.mean()}
-    ...     def moments(self, theta, X, y):
-    ...         return np.column_stack([X - theta[0], (X - theta[0]) ** 2 - theta[0]])
-    >>> counts = np.random.default_rng(0).poisson(3.0, size=2000)
-    >>> GMMEstimator(Poisson()).fit(counts).params_.round(1).to_dict()
-    {'rate': 3.0}
-    """
-
-    predict: ClassVar[Callable[..., Any] | None] = None
-    jacobian: ClassVar[Callable[..., Any] | None] = None
-    simulates: ClassVar[bool] = False
-
-    @abstractmethod
-    def start(self, X: Any, y: Any) -> Any:
-        """Name the parameters, and give their starting values.
-
-        It is called once per fit, on a clone, so it may also keep what :meth:`moments` needs to
-        treat new rows as it treats these. It should not keep the rows.
-
-        Parameters
-        ----------
-        X : array or data frame
-            The complete training rows, in the container that the user passed.
-        y : array, Series or None
-            Their outcomes, if there are any.
-
-        Returns
-        -------
-        dict
-            From the name of each parameter to a number. The estimator's ``theta0`` overrides it.
-        """
-
-    @abstractmethod
-    def moments(self, theta: Array, X: Any, y: Any) -> Any:
-        """Return the moments of each row, which have mean zero at the true parameters.
-
-        Parameters
-        ----------
-        theta : ndarray of shape (p,)
-            In the order of :meth:`start`.
-        X : array or data frame
-            Complete rows: those of ``fit``, or held-out ones.
-        y : array, Series or None
-            Their outcomes, if there are any.
-
-        Returns
-        -------
-        array-like of shape (n, q)
-            Neither weighted nor averaged. A DataFrame also names the moments.
-        """
-
-    def columns(self) -> Any:
-        """Return the columns of X that the model reads, so that the others may have holes.
-
-        Returns
-        -------
-        list of str or int, or None
-            None, the default, means all of them.
-        """
-        return None
+from ._driver import CovarianceDriver
+from ._omega import Omega, too_few_rows
+from ._row_info import RowInfo
 
 
 @stored("Whitening")
@@ -128,7 +40,7 @@ class Whitening:
     labels: Labels
 
     def whitener(self, matrix: Array) -> Array:
-        return self.omega.whiten(matrix, self.basis, self.names, self.too_few)
+        return self.omega.whiten(matrix, self.basis, self.names, self.too_few, lambda: self.iid)
 
     @property
     def user_whitener(self) -> Array:
@@ -141,15 +53,31 @@ class MomentCovariance(TransformerMixin, TableEstimator, ABC):
 
     A subclass stores its arguments in ``__init__``, defines :meth:`estimate`, and declares its
     ``dependence``. It is then a ``covariance=`` for every estimator, and a whitening transformer.
-    :func:`skgmm.testing.check_covariance` tests it.
+    :func:`skgmm.testing.check_covariance` tests it. The built-in covariances are such subclasses.
+
+    A subclass may also override :meth:`columns`, :meth:`degrees_of_freedom`, :meth:`tune`,
+    :meth:`describe` and :meth:`block_length`, and define two more methods:
+
+    ``kernel_product(rows, info)``
+        For an estimate of the form g'Kg / n, where the n x n matrix K does not depend on the
+        moments g: return ``K @ rows``. The continuously updated estimator then has exact
+        derivatives, and ``estimate`` is given well-conditioned combinations of the moments.
+    ``smoothing_window(info)``
+        For a series: return the weights of the moving average with which GEL smooths the moments.
+        Without this method, GEL warns that it has no likelihood ratio tests.
+
+    A subclass that overrides ``estimate`` does not inherit these two.
 
     Attributes
     ----------
-    dependence : {"independent", "clustered", "serial", "unknown"}
-        How the rows depend on each other. This decides what :meth:`estimate` is given, and how GEL
-        and the bootstrap proceed. Under "unknown", the default, they refuse to guess.
+    dependence : {"independent", "clustered", "serial", "spatial", "unknown"}
+        How the rows depend on each other, which decides how GEL, the bootstrap and the score
+        proceed. Under "unknown", the default, they refuse to guess.
     center : bool
         Whether the mean is subtracted from the rows first; by default it is.
+    large_sample_tests : bool
+        False by default, so that a fit uses :meth:`degrees_of_freedom` whenever they are stated,
+        as it does under ``calibrated=True``. True leaves that choice to the user.
     covariance_, precision_ : ndarray of shape (q, q)
         After ``fit``: the estimate and its inverse.
     location_ : ndarray of shape (q,)
@@ -161,7 +89,7 @@ class MomentCovariance(TransformerMixin, TableEstimator, ABC):
     >>> from skgmm.base import MomentCovariance
     >>> class Diagonal(MomentCovariance):
     ...     dependence = "independent"
-    ...     def estimate(self, rows):
+    ...     def estimate(self, rows, info):
     ...         return np.diag(np.mean(rows**2, axis=0))
     >>> Diagonal().fit([[1.0, 0.0], [3.0, 4.0]]).covariance_
     array([[1., 0.],
@@ -170,40 +98,125 @@ class MomentCovariance(TransformerMixin, TableEstimator, ABC):
 
     dependence: ClassVar[str] = "unknown"
     center: bool = True
+    large_sample_tests: ClassVar[bool] = False
     _record: Whitening
 
     @abstractmethod
-    def estimate(self, rows: Array) -> Array:
-        """Return the covariance of sqrt(m) times the mean of m rows.
+    def estimate(self, rows: Array, info: RowInfo) -> Array:
+        """Return the covariance of sqrt(n) times the mean of n rows.
+
+        The method may also be written as ``estimate(rows)``. It then gets one row for each cluster
+        under "clustered" dependence, and under "serial" one for each period, with zeros in gaps.
 
         Parameters
         ----------
-        rows : ndarray of shape (m, q)
-            The moments, already weighted and centred. Under "serial" dependence they are in
-            order, with zeros where a row was dropped. Under "clustered" there is one row per
-            cluster of ``fit(clusters=...)``, and they are independent.
+        rows : ndarray of shape (n, q)
+            The moments, already weighted and centred.
+        info : RowInfo
+            The clusters, periods and named columns of the same rows.
 
         Returns
         -------
         ndarray of shape (q, q)
         """
 
-    def _driver(self) -> CovarianceDriver:
-        return SubclassCovarianceDriver(self)
+    def columns(self) -> Mapping[str, Any]:
+        """Name the columns of X that say how the rows relate.
+
+        These columns are dropped, split and resampled with the rows, and a model does not take
+        them for controls. The roles "clusters", "time" and "entity" become ``info.clusters``,
+        ``info.periods`` and ``info.entities``. Any other role must hold numbers, and becomes a
+        matrix in ``info.columns``. Under "spatial" dependence, the score takes those numbers as
+        the coordinates.
+
+        Returns
+        -------
+        dict
+            From each role to a column, a list of columns, or None. By default it is empty.
+        """
+        return {}
+
+    def degrees_of_freedom(self, info: RowInfo) -> float | None:
+        """Return the number of independent terms that the estimate in effect averages.
+
+        Tests treat the estimate as a Wishart matrix with these degrees of freedom. For an
+        estimate g'Kg / n, they are tr(K)^2 / tr(K^2), where K includes the centring.
+
+        Parameters
+        ----------
+        info : RowInfo
+            The rows of the fit.
+
+        Returns
+        -------
+        float or None
+            None, the default, means that they are not known. Independent rows and clusters are
+            then counted. Under other dependence, the summary says that the tests assume a large
+            sample, and ``calibrated=True`` is refused.
+        """
+        return None
+
+    def tune(self, rows: Array, info: RowInfo) -> None:
+        """Make any choice that depends on the data, such as a bandwidth, and keep it on self.
+
+        This runs on a copy, before ``estimate``. Where the covariance must be a smooth function of
+        the parameters, as in a confidence set, it runs only once. The fitted covariance shows the
+        attributes that end in an underscore. By default there is nothing to choose.
+
+        Parameters
+        ----------
+        rows : ndarray of shape (n, q)
+            The moments, already weighted and centred.
+        info : RowInfo
+            The clusters, periods and named columns of the same rows.
+        """
+
+    def describe(self, info: RowInfo) -> str:
+        """Return the line of the summary that names the covariance; by default, its class.
+
+        Parameters
+        ----------
+        info : RowInfo
+            The rows of the fit.
+
+        Returns
+        -------
+        str
+        """
+        return type(self).__name__
+
+    def block_length(self, info: RowInfo) -> float:
+        """Return the fewest periods that a block of the bootstrap may have.
+
+        Blocks are never shorter than the cube root of the number of periods, so the default of 1
+        leaves that rule alone. The result of the bootstrap states the length.
+
+        Parameters
+        ----------
+        info : RowInfo
+            The rows of the fit.
+
+        Returns
+        -------
+        float
+        """
+        return 1.0
 
     def _keep(self, problem: Problem, theta: Array, omega: Omega, labels: Labels) -> Whitening:
         """Show an estimate for the moments as the user wrote them, and return its record."""
         basis = problem.basis
         self.covariance_ = basis.T @ omega.matrix @ basis
         self.location_ = problem.mean(theta) @ basis * self.center
-        for name, value in omega.attributes.items():
-            setattr(self, name, value)
+        for name, value in vars(omega.tuned).items():
+            if name.endswith("_"):
+                setattr(self, name, value)
+        omega = replace(omega, tuned=None)
         iid = problem.gram(theta, center=True)
         return Whitening(omega, iid, basis, problem.moment_names, too_few_rows(problem), labels)
 
     def _fit(self, X: Any, clusters: Any) -> Self:
         self._forget()
-        driver = self._driver()
+        driver = CovarianceDriver.of(clone(self))
         sample = Sample.read(Table(X, "X"), {"clusters": clusters})
         sample = replace(sample, labels=driver.labels(sample))
         reserved = sample.reserved
@@ -215,7 +228,7 @@ class MomentCovariance(TransformerMixin, TableEstimator, ABC):
         problem = FixedRows(sample.X.matrix(names), sample.layout(), names)
         omega = driver.estimate(problem, NO_PARAMETERS)
         for message in omega.warnings:
-            warnings.warn(message, stacklevel=3)
+            warnings.warn(message, CovarianceWarning, stacklevel=3)
         record = self._keep(problem, NO_PARAMETERS, omega, sample.labels)
         self._remember(record, sample.X.schema, sample.X.feature_names)
         return self
@@ -234,7 +247,8 @@ class MomentCovariance(TransformerMixin, TableEstimator, ABC):
         -------
         self
         """
-        return self._fit(X, np.arange(len(X)) if self.dependence == "clustered" else None)
+        unlabelled = self.dependence == "clustered" and not type(self).columns(self).get("clusters")
+        return self._fit(X, np.arange(len(X)) if unlabelled else None)
 
     @property
     def precision_(self) -> Array:
@@ -311,6 +325,11 @@ class MomentCovariance(TransformerMixin, TableEstimator, ABC):
         record = self._record
         if record.labels.clusters:
             return 0.0
+        if record.labels.numeric:
+            raise ValueError(
+                f"{type(self).__name__} has no score of its own. Search over an estimator that "
+                "has it as its covariance."
+            )
         layout = Sample({"X": table}, record.labels).complete([]).layout()
         slow = slow_coefficients(np.linalg.solve(record.basis.T, rows.T).T, layout)
         own, iid = (
@@ -340,32 +359,3 @@ def _by_name_if_possible(table: Table, names: list[str]) -> Table:
     if len(table.names) != len(names):
         raise ValueError(f"X has {len(table.names)} columns for {len(names)} moments.")
     return table
-
-
-# The engine's way in, which is not public. Nothing else calls the private methods above.
-
-
-def covariance_driver(covariance: Any) -> CovarianceDriver:
-    """Return the driver of a covariance of this library or another."""
-    if isinstance(covariance, MomentCovariance):
-        return covariance._driver()
-    if isinstance(covariance, type) or not hasattr(covariance, "fit"):
-        raise ValueError(
-            "covariance must be an object such as RobustCovariance(), ClusterCovariance(), "
-            "HACCovariance() or HomoskedasticCovariance(), from skgmm.covariance; got "
-            f"{covariance!r}."
-        )
-    return ForeignDriver(covariance)
-
-
-def fitted_covariance(
-    covariance: Any, problem: Problem, theta: Array, omega: Omega, *, shared: bool
-) -> Any:
-    """Return a covariance fitted to the moments at theta: a clone, if the user ``shared`` it."""
-    if not isinstance(covariance, MomentCovariance):
-        return ForeignDriver(covariance).fitted_object(problem, theta)
-    fitted = clone(covariance) if shared else covariance
-    labels = Labels(tuple(refs("clusters", ["clusters"] * len(problem.layout.clusters))))
-    record = fitted._keep(problem, theta, omega, labels)
-    fitted._remember(record, Schema(problem.moment_names, named=False))
-    return fitted

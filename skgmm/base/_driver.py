@@ -1,0 +1,335 @@
+"""The only caller of a covariance's methods: it prepares their rows and checks their answers."""
+
+from __future__ import annotations
+
+import copy
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from skgmm._data.options import check_choice, check_flag
+from skgmm._data.sample import Labels, Sample
+from skgmm._numerics.layout import Grouping, Layout
+from skgmm._numerics.limits import check_allocation
+from skgmm._numerics.linalg import Array, cholesky, unit_diagonal, without_constants
+from skgmm._problem.problem import Problem, homoskedastic_covariance
+from skgmm._storage import stored
+
+from ._labels import read_labels
+from ._omega import Omega
+from ._plain_rows import plain_rows, require_plain_rows
+from ._row_info import RowInfo
+
+if TYPE_CHECKING:
+    from ._covariance import MomentCovariance
+
+DEPENDENCE = ("independent", "clustered", "serial", "spatial", "unknown")
+# Multiplies a vector by the n x n matrix K that pairs the rows: omega = g'Kg / n.
+Pairing = Callable[[Array], Array]
+
+
+@cache
+def takes_info(method: Callable[..., Any], position: int) -> bool:
+    """Tell whether a method has a parameter for a ``RowInfo`` at this position, after self."""
+    for parameter in list(inspect.signature(method).parameters.values())[position + 1 :][:1]:
+        required = parameter.default is parameter.empty
+        return parameter.name == "info" or (required and parameter.kind < parameter.VAR_POSITIONAL)
+    return False
+
+
+@cache
+def _owner(kind: type, name: str) -> type:
+    return next((cls for cls in kind.__mro__ if name in vars(cls)), object)
+
+
+@stored("CovarianceDriver")
+@dataclass(frozen=True)
+class CovarianceDriver:
+    """Applies a ``MomentCovariance`` to the moments of a problem.
+
+    Attributes
+    ----------
+    covariance : MomentCovariance
+        A private copy, which is never changed.
+    is_tuned : bool
+        Whether that copy has made its data-driven choices, which then stay as they are.
+    """
+
+    covariance: MomentCovariance
+    name: str
+    center: bool
+    dependence: str
+    calibrated: bool = False
+    is_tuned: bool = False
+
+    @classmethod
+    def of(cls, covariance: MomentCovariance, calibrated: bool = False) -> CovarianceDriver:
+        center = check_flag("center", covariance.center)
+        dependence = check_choice("dependence", covariance.dependence, DEPENDENCE)
+        return cls(covariance, type(covariance).__name__, center, dependence, calibrated)
+
+    # Methods are looked up on the class, since an argument of a subclass may have the same name.
+
+    @property
+    def _kind(self) -> Any:
+        return type(self.covariance)
+
+    def _has(self, name: str) -> bool:
+        """Tell whether a method that describes ``estimate`` is defined, and describes this one.
+
+        A subclass that overrides ``estimate`` must not inherit such a method from its parent.
+        """
+        kind = self._kind
+        return getattr(kind, name, None) not in (None, False) and issubclass(
+            _owner(kind, name), _owner(kind, "estimate")
+        )
+
+    @property
+    def _takes_info(self) -> bool:
+        return takes_info(self._kind.estimate, 1)
+
+    @property
+    def is_foreign(self) -> bool:
+        """Whether the covariance is an object of another library, which centres rows itself."""
+        return hasattr(self.covariance, "foreign_estimator")
+
+    @property
+    def constant_variance(self) -> bool:
+        """Whether the estimate is sigma^2 Z'Z / n."""
+        return self._has("constant_variance")
+
+    @property
+    def has_shortcut(self) -> bool:
+        """Whether the estimate may come from sums over blocks of rows."""
+        return self._has("_from_sums")
+
+    @property
+    def by_blocks(self) -> bool:
+        """Whether the estimate is a sum that partitions of the rows can share in any order."""
+        return self.has_shortcut and self.dependence in ("independent", "clustered")
+
+    @property
+    def has_row_terms(self) -> bool:
+        """Whether the estimate is the plain sum of squares of independent rows or clusters."""
+        return self.by_blocks and not self.constant_variance
+
+    def labels(self, sample: Sample) -> Labels:
+        """Return the columns of the training data that say how the rows relate."""
+        named = self._kind.columns(self.covariance)
+        labels = read_labels(sample, named, self.dependence, self.name)
+        if not self._takes_info:
+            require_plain_rows(self.covariance, labels, self.name)
+        return labels
+
+    def info(self, layout: Layout, names: Sequence[str] = ()) -> RowInfo:
+        return RowInfo(self._with_clusters(layout), names, self.calibrated)
+
+    def _with_clusters(self, layout: Layout) -> Layout:
+        """Make each row its own cluster where the rows are sums over clusters already."""
+        if self.dependence != "clustered" or layout.clusters:
+            return layout
+        return replace(layout, clusters=(Grouping.of(np.arange(layout.n_rows)),))
+
+    def estimate(self, problem: Problem, theta: Array) -> Omega:
+        """Return the covariance of sqrt(n) times the mean of the working moments at theta."""
+        layout = problem.layout
+        if self.dependence in ("serial", "spatial") and not layout.sequential:
+            raise ValueError(
+                "This model has one row of moments per entity, so there is no time order or "
+                f"place for {self.name}. Its default covariance allows any dependence within an "
+                "entity."
+            )
+        info = self.info(layout, problem.moment_names)
+        tuned = copy.copy(self.covariance)
+        matrix = None
+        if self.has_shortcut and info._layout is layout:
+            matrix = self._kind._from_sums(tuned, problem, theta, self.center, info)
+        if matrix is None:
+            matrix, tuned, info = self._from_rows(problem, theta)
+        return Omega(
+            matrix,
+            self._kind.describe(tuned, info) if self._takes_info else self.name,
+            (*layout.doubts, *dict.fromkeys(info._warnings)),
+            info._if_singular,
+            info._if_indefinite,
+            self.dependence,
+            tuned,
+        )
+
+    def rows(self, problem: Problem, theta: Array) -> tuple[Array, Layout]:
+        """Return centred working moments that need no thought of weights, and their layout."""
+        layout = self._with_clusters(problem.layout)
+        rows = problem.moments(theta) - problem.mean(theta) * self.center
+        if layout.counts is None:
+            return rows, layout
+        if self.dependence == "unknown":
+            raise ValueError(f"{self.name} cannot take frequency weights. Repeat the rows instead.")
+        if self.dependence == "independent":
+            check_allocation(layout.n * problem.q, "The repeated rows", "Use RobustCovariance.")
+            copies = np.repeat(np.arange(len(rows)), layout.counts.astype(int))
+            return rows[copies], replace(layout.take(copies), counts=None)
+        # Copies of a row share its cluster or its place, so only their sum matters. The estimate
+        # will divide by its own number of rows, where it should divide by n.
+        return layout.totals(rows) * np.sqrt(len(rows) / layout.n), layout
+
+    def _from_rows(self, problem: Problem, theta: Array) -> tuple[Array, Any, RowInfo]:
+        rows, layout = self.rows(problem, theta)
+        basis = problem.basis
+
+        def homoskedastic(center: bool) -> Array:
+            return basis.T @ homoskedastic_covariance(problem, theta, center) @ basis
+
+        info = RowInfo(layout, problem.moment_names, self.calibrated, homoskedastic)
+        tuned = self.covariance
+        if not self.is_tuned and _owner(self._kind, "tune").__name__ != "MomentCovariance":
+            tuned = copy.copy(tuned)
+            self._kind.tune(tuned, rows @ basis, info)
+        if self._has("kernel_product"):
+            # A quadratic form treats all combinations of the moments alike.
+            matrix = self._checked(tuned, rows, info)
+            return without_constants(matrix, problem.mean(theta)), tuned, info
+        matrix = self._through_users_moments(tuned, rows, basis, info)
+        if tuned is not self.covariance and not self._takes_info:
+            # Such a subclass may choose its bandwidth from other rows than it was given.
+            own = self._through_users_moments(self.covariance, rows, basis, info)
+            if not _same(own, matrix):
+                return own, self.covariance, info
+        return matrix, tuned, info
+
+    def _checked(self, covariance: Any, rows: Array, info: RowInfo) -> Array:
+        if self._takes_info:
+            matrix = np.asarray(covariance.estimate(rows, info))
+        else:
+            matrix = np.asarray(covariance.estimate(plain_rows(rows, info, self.dependence)))
+        q = rows.shape[1]
+        correlation = unit_diagonal(matrix.astype(float))[0] if matrix.shape == (q, q) else None
+        if correlation is None or (np.abs(correlation - correlation.T) > 1e-5).any():
+            raise ValueError(
+                f"{self.name} must give a symmetric q x q matrix as its covariance_, here "
+                f"{q} x {q}; got shape {matrix.shape}."
+            )
+        return matrix.astype(float, copy=False)
+
+    def _through_users_moments(
+        self, covariance: Any, rows: Array, basis: Array, info: RowInfo
+    ) -> Array:
+        """Estimate from the moments as the user wrote them, and map back to the working ones."""
+        # The user's moments are g B, so their covariance is B' omega B.
+        theirs = self._checked(covariance, rows @ basis, info)
+        if _nearly_singular(basis.T @ basis, 1e-8):
+            # Mapping back would cost many digits. Most estimators treat all combinations of the
+            # moments alike, and can then be given the working ones.
+            direct = self._checked(covariance, rows.copy(), info)
+            if _same(basis.T @ direct @ basis, theirs, 1e-12):
+                return direct
+            if _nearly_singular(theirs, 1e-11):
+                info.warn(
+                    f"The moments are so nearly collinear that the estimate of {self.name} has "
+                    "few correct digits. Centre the columns that lie far from zero, such as years."
+                )
+        return np.linalg.solve(basis.T, np.linalg.solve(basis.T, theirs).T)
+
+    def tuned_as(self, omega: Omega) -> CovarianceDriver:
+        """Return a driver that keeps the data-driven choices of this estimate."""
+        if self.is_tuned or self.by_blocks or omega.tuned is self.covariance:
+            return self
+        return replace(self, covariance=omega.tuned, is_tuned=True)
+
+    def uncentred(self) -> CovarianceDriver:
+        covariance = copy.copy(self.covariance)
+        covariance.center = False
+        return replace(self, covariance=covariance, center=False)
+
+    def as_parent(self, problem: Problem, theta: Array) -> CovarianceDriver:
+        """Return the driver of the built-in parent class, if that gives the same estimate.
+
+        GEL does not call ``estimate``, so it would otherwise not know how to serve a subclass.
+        """
+        parent = _owner(self._kind, "_from_sums")
+        if self.has_shortcut or parent is object:
+            return self
+        covariance = copy.copy(self.covariance)
+        covariance.__class__ = parent
+        driver = replace(self, covariance=covariance)
+        same = _same(driver.estimate(problem, theta).matrix, self.estimate(problem, theta).matrix)
+        return driver if same else self
+
+    def dependence_of(self, problem: Problem, theta: Array) -> str:
+        """Return how the rows depend on each other: one of ``DEPENDENCE``.
+
+        An object from another library cannot say. If no shuffle of the rows changes its estimate,
+        it has taken them to be independent.
+        """
+        if self.dependence != "unknown" or not self.is_foreign:
+            return self.dependence
+        rows = self.rows(problem, theta)[0] @ problem.basis
+        info = self.info(problem.layout)
+        shuffled = np.random.default_rng(0).permutation(rows)
+        estimates = [self._checked(self.covariance, own, info) for own in (shuffled, rows)]
+        return "independent" if _same(estimates[0], estimates[1]) else "unknown"
+
+    def units(self, layout: Layout) -> float:
+        """Return the number of rows, clusters or periods that ``debiased=True`` counts."""
+        if self.constant_variance:
+            return layout.n_residuals
+        if self.dependence == "serial":
+            # Driscoll and Kraay sum the rows of each period, so periods are their observations.
+            return layout.timeline.n_observed
+        return min(map(len, layout.clusters), default=layout.n)
+
+    def degrees_of_freedom(self, layout: Layout, names: Sequence[str]) -> float | None:
+        """Return those of the estimate, or None if the covariance does not say."""
+        found = self._kind.degrees_of_freedom(self.covariance, self.info(layout, names))
+        if found is None:
+            return None
+        if not isinstance(found, Real) or not float(found) > 0:
+            raise ValueError(
+                f"{self.name}.degrees_of_freedom must return a positive number; got {found!r}."
+            )
+        return float(found)
+
+    def block_length(self, layout: Layout) -> float:
+        return self._kind.block_length(self.covariance, self.info(layout))
+
+    @property
+    def smooths(self) -> bool:
+        return self._has("smoothing_window")
+
+    def smoothing_window(self, layout: Layout) -> Array | None:
+        if not self.smooths:
+            return None
+        return self._kind.smoothing_window(self.covariance, self.info(layout))
+
+    def pairing(self, layout: Layout) -> Pairing | None:
+        """Return the map v -> Kv, if the estimate from rows g is g'Kg / n for a fixed K."""
+        if not self._has("kernel_product"):
+            return None
+        info = self.info(layout)
+        if self._kind.kernel_product(self.covariance, np.zeros((layout.n_rows, 1)), info) is None:
+            return None
+
+        def multiply(vector: Array) -> Array:
+            if self.center:
+                vector = vector - layout.average(vector)
+            if self.dependence != "independent":  # copies of a row are paired with each other
+                vector = layout.totals(vector)
+            product = self._kind.kernel_product(self.covariance, vector[:, None], info)[:, 0]
+            product = layout.totals(product)
+            return product - layout.shares * product.sum() if self.center else product
+
+        return multiply
+
+
+def _same(first: Array, second: Array, tol: float = 1e-8) -> bool:
+    """Tell whether two covariances are equal, in the units of the second."""
+    scale = unit_diagonal(second)[1]
+    return bool((np.abs(first - second) <= tol * np.outer(scale, scale)).all())
+
+
+def _nearly_singular(matrix: Array, ratio: float) -> bool:
+    return bool(np.isfinite(matrix).all()) and cholesky(unit_diagonal(matrix)[0], ratio) is None

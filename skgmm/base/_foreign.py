@@ -1,0 +1,70 @@
+"""Covariances from other libraries, and the estimators' way in to any covariance."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from sklearn.base import clone
+from sklearn.covariance import EmpiricalCovariance
+
+from skgmm._data.sample import Labels, refs
+from skgmm._data.table import Schema
+from skgmm._numerics.linalg import Array
+from skgmm._problem.problem import Problem
+from skgmm._storage import stored
+
+from ._covariance import MomentCovariance
+from ._driver import CovarianceDriver
+from ._omega import Omega
+from ._row_info import RowInfo
+
+
+@stored("ForeignCovariance")
+class ForeignCovariance(MomentCovariance):
+    """Any object that has ``fit`` and then ``covariance_``. It centres the rows itself."""
+
+    center = False
+
+    def __init__(self, foreign_estimator: Any) -> None:
+        self.foreign_estimator = foreign_estimator
+
+    def fitted_to(self, rows: Array) -> Any:
+        estimator = clone(self.foreign_estimator, safe=False)
+        estimator.fit(rows)
+        return estimator
+
+    def estimate(self, rows: Array, info: RowInfo | None = None) -> Any:
+        return getattr(self.fitted_to(rows), "covariance_", None)
+
+    def describe(self, info: RowInfo) -> str:
+        return type(self.foreign_estimator).__name__
+
+
+def covariance_driver(covariance: Any, calibrated: bool = False) -> CovarianceDriver:
+    """Return the driver of a copy of a covariance, of this library or another."""
+    if isinstance(covariance, MomentCovariance):
+        return CovarianceDriver.of(clone(covariance), calibrated)
+    if isinstance(covariance, type) or not hasattr(covariance, "fit"):
+        raise ValueError(
+            "covariance must be an object such as RobustCovariance(), ClusterCovariance(), "
+            "HACCovariance() or HomoskedasticCovariance(), from skgmm.covariance; got "
+            f"{covariance!r}."
+        )
+    # All of scikit-learn's covariance estimators are for independent rows.
+    dependence = "independent" if isinstance(covariance, EmpiricalCovariance) else "unknown"
+    wrapped = ForeignCovariance(clone(covariance, safe=False))
+    return CovarianceDriver(wrapped, type(covariance).__name__, False, dependence, calibrated)
+
+
+def fitted_covariance(
+    covariance: Any, problem: Problem, theta: Array, omega: Omega, *, shared: bool
+) -> Any:
+    """Return a covariance fitted to the moments at theta: a clone, if the user ``shared`` it."""
+    if not isinstance(covariance, MomentCovariance):
+        rows = covariance_driver(covariance).rows(problem, theta)[0]
+        return ForeignCovariance(covariance).fitted_to(rows @ problem.basis)
+    fitted = clone(covariance) if shared else covariance
+    labels = Labels(tuple(refs("clusters", ["clusters"] * len(problem.layout.clusters))))
+    record = fitted._keep(problem, theta, omega, labels)
+    fitted._remember(record, Schema(problem.moment_names, named=False))
+    return fitted

@@ -1,0 +1,100 @@
+"""The class to inherit from, for a moment model of your own."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+from sklearn.base import BaseEstimator
+
+from skgmm._numerics.linalg import Array
+
+
+class MomentModel(BaseEstimator, ABC):
+    """A set of moment conditions with arguments that a search can vary.
+
+    A subclass stores its arguments in ``__init__``, as any scikit-learn estimator does, and
+    defines :meth:`start` and :meth:`moments`. Weights, missing values, clusters, derivatives, the
+    score and all inference then come from the estimator. It may also define:
+
+    ``columns()``
+        Which columns of X it reads, if not all.
+    ``predict(theta, X)``
+        This gives the estimator a ``predict``.
+    ``jacobian(theta, X, y)``
+        The derivative of the plain mean of the moments, with a row per moment. It is checked
+        once against a numerical one.
+    ``simulates = True``
+        Each row's moments have random draws of their own. Frequency weights are then refused,
+        since they would count one draw many times.
+
+    :func:`skgmm.testing.check_moment_model` tests a subclass.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skgmm import GMMEstimator
+    >>> from skgmm.base import MomentModel
+    >>> class Poisson(MomentModel):
+    ...     def start(self, X, y):
+    ...         return {"rate": X.mean()}
+    ...     def moments(self, theta, X, y):
+    ...         return np.column_stack([X - theta[0], (X - theta[0]) ** 2 - theta[0]])
+    >>> counts = np.random.default_rng(0).poisson(3.0, size=2000)
+    >>> GMMEstimator(Poisson()).fit(counts).params_.round(1).to_dict()
+    {'rate': 3.0}
+    """
+
+    predict: ClassVar[Callable[..., Any] | None] = None
+    jacobian: ClassVar[Callable[..., Any] | None] = None
+    simulates: ClassVar[bool] = False
+
+    @abstractmethod
+    def start(self, X: Any, y: Any) -> Any:
+        """Name the parameters, and give their starting values.
+
+        It is called once per fit, on a clone, so it may also keep what :meth:`moments` needs to
+        treat new rows as it treats these. It should not keep the rows.
+
+        Parameters
+        ----------
+        X : array or data frame
+            The complete training rows, in the container that the user passed.
+        y : array, Series or None
+            Their outcomes, if there are any.
+
+        Returns
+        -------
+        dict
+            From the name of each parameter to a number. The estimator's ``theta0`` overrides it.
+        """
+
+    @abstractmethod
+    def moments(self, theta: Array, X: Any, y: Any) -> Any:
+        """Return the moments of each row, which have mean zero at the true parameters.
+
+        Parameters
+        ----------
+        theta : ndarray of shape (p,)
+            In the order of :meth:`start`.
+        X : array or data frame
+            Complete rows: those of ``fit``, or held-out ones.
+        y : array, Series or None
+            Their outcomes, if there are any.
+
+        Returns
+        -------
+        array-like of shape (n, q)
+            Neither weighted nor averaged. A DataFrame also names the moments.
+        """
+
+    def columns(self) -> Any:
+        """Return the columns of X that the model reads, so that the others may have holes.
+
+        Returns
+        -------
+        list of str or int, or None
+            None, the default, means all of them.
+        """
+        return None

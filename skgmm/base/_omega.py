@@ -1,0 +1,108 @@
+"""An estimate of the covariance of the moments, and why it may have no inverse."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from skgmm._data.options import listing
+from skgmm._numerics.linalg import (
+    Array,
+    NotPositiveDefiniteError,
+    involved,
+    unit_diagonal,
+    whitener_of,
+)
+from skgmm._problem.problem import Problem
+from skgmm._storage import stored
+
+
+@stored("Omega")
+@dataclass(frozen=True)
+class Omega:
+    """An estimate of the covariance of a problem's working moments.
+
+    Attributes
+    ----------
+    description : str
+        A line for the summary.
+    why_singular, why_indefinite : str
+        A cause and a cure that are particular to this estimate, should it have no inverse.
+    tuned : MomentCovariance, optional
+        The copy of the covariance that has the choices of this estimate, such as a bandwidth.
+    """
+
+    matrix: Array
+    description: str
+    warnings: tuple[str, ...] = ()
+    why_singular: str = ""
+    why_indefinite: str = ""
+    dependence: str = "unknown"
+    tuned: Any = None
+
+    def whiten(
+        self, matrix: Array, basis: Array, names: list[str], too_few: str, iid: Callable[[], Array]
+    ) -> Array:
+        """Return the whitening matrix of a covariance like this one, or say why there is none.
+
+        ``too_few`` is the result of :func:`too_few_rows`, and ``iid`` computes the covariance of
+        independent rows.
+        """
+        try:
+            return whitener_of(matrix)
+        except NotPositiveDefiniteError as error:
+            if error.direction is None:
+                message = "The covariance of the moments is not finite. Rescale the data."
+                raise NotPositiveDefiniteError(message) from None
+            cause = (error.indefinite and self.why_indefinite) or self.why_singular or too_few
+            cause = cause or self._culprit(matrix, error.direction, basis, names, iid())
+            kind = "indefinite" if error.indefinite else "singular"
+            message = f"The covariance of the moments is {kind}: {cause}"
+            raise NotPositiveDefiniteError(message, None, error.indefinite) from None
+
+    def _culprit(
+        self, matrix: Array, direction: Array, basis: Array, names: list[str], iid: Array
+    ) -> str:
+        """Blame the moments if they do not vary along the direction, and else the estimator."""
+        sizes = np.linalg.norm(basis * unit_diagonal(matrix)[1][:, None], axis=0)
+        culprits = listing([names[k] for k in involved(np.linalg.solve(basis, direction), sizes)])
+        correlation, scale = unit_diagonal(iid)
+        direction = direction * scale
+        if direction @ correlation @ direction <= 1e-9 * (direction @ direction):
+            return (
+                f"the moments {culprits} are constant or collinear. Duplicate moments cause that, "
+                "as does a dummy for a single observation. Leave one out."
+            )
+        cure = _CURES.get(self.dependence, "Use fewer moments, or another covariance.")
+        return (
+            f"the moments {culprits} vary from row to row, but the estimate ({self.description}) "
+            f"gives some combination of them no variance. {cure}"
+        )
+
+
+_CURES = {
+    "clustered": "A dummy for a single cluster does that. Absorb such dummies, or leave them out.",
+    "serial": (
+        "It keeps too few frequencies for so many moments. Use fewer moments, a shorter "
+        "bandwidth, the Bartlett kernel or more cosines."
+    ),
+}
+
+
+def too_few_rows(problem: Problem) -> str:
+    """Return the cause of a singular covariance and its cure, if that is the number of rows."""
+    if problem.n > problem.q:
+        return ""
+    rows = "observations" if problem.layout.sequential else "entities"
+    return f"{problem.n:g} {rows} are too few for {problem.q} moments. {fewer_moments(problem)}"
+
+
+def fewer_moments(problem: Problem) -> str:
+    """Say how to use fewer moments. Only a dynamic panel has rows that are whole entities."""
+    return "Use fewer moments." if problem.layout.sequential else FEWER_PANEL_MOMENTS
+
+
+FEWER_PANEL_MOMENTS = "Shorten instrument_lags, or pass collapse=True."
