@@ -26,9 +26,9 @@ from skgmm._data.sample import Labels, Ref, Sample, refs
 from skgmm._data.table import Schema, Table
 from skgmm._engine.record import Record
 from skgmm._numerics.linalg import Sandwich
+from skgmm._problem.diagnostics import Diagnostics
 from skgmm._problem.equation import Equation
 from skgmm._problem.first_stage import FirstStage
-from skgmm._problem.problem import Diagnostics
 from skgmm._storage import stored
 from skgmm._summary.render import Block
 from skgmm.base import MomentCovariance

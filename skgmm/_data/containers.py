@@ -159,8 +159,10 @@ def _wide_foreign(column: nw.Series) -> nw.Series:
 
 def disposable(data: Any) -> Any:
     """Return the result of :func:`widened` in a form that a function may write to harmlessly."""
+    if isinstance(data, np.ndarray) and not data.flags.writeable:
+        return data
     if isinstance(data, np.ndarray):
-        return data  # it is read-only
+        return data.copy()
     if isinstance(data, pd.Series | pd.DataFrame):
         return data.copy(deep=not _COPY_ON_WRITE)
     return data.clone() if hasattr(data, "clone") else data  # Arrow's tables are immutable

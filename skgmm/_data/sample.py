@@ -74,6 +74,8 @@ class Sample:
         The last is for callers that have no option to drop.
     held_out : bool
         The rows are for a score, which can do without those that the fit cannot describe.
+    partitioned : dict, optional
+        The Dask collections, if the tables only stand in for them.
     notes : list of str
         What the summary must say. Subsamples share the list.
     warnings : list of Warning
@@ -85,6 +87,7 @@ class Sample:
     missing: str = "refuse"
     frequency: bool = False
     held_out: bool = False
+    partitioned: dict[str, Any] | None = None
     notes: list[str] = field(default_factory=list)
     warnings: list[Warning] = field(default_factory=list)
 
@@ -137,7 +140,8 @@ class Sample:
             what: meta_nonempty(make_meta(data)).iloc[:1].reset_index(drop=True)
             for what, data in arguments.items()
         }
-        return cls.read(Table(rows.pop("X"), "X"), rows, missing, frequency)
+        header = cls.read(Table(rows.pop("X"), "X"), rows, missing, frequency)
+        return replace(header, partitioned=arguments)
 
     def __len__(self) -> int:
         return len(self.X)
@@ -275,6 +279,7 @@ class Sample:
             layout,
             clusters=clusters,
             time=order.timeline(self.X),
+            in_time=True,
             period=order.calendar.period if order.calendar else "",
             doubts=order.doubts(self.X),
         )

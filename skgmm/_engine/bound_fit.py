@@ -10,7 +10,7 @@ import numpy as np
 from skgmm._data.options import listing
 from skgmm._numerics.cache import LastResult
 from skgmm._numerics.layout import Layout
-from skgmm._numerics.linalg import Array, NotPositiveDefiniteError
+from skgmm._numerics.linalg import Array, NotPositiveDefiniteError, pivoted_whitener
 from skgmm._numerics.region import Region
 from skgmm._optimize.check import unidentified
 from skgmm._optimize.criteria import ContinuouslyUpdated
@@ -114,10 +114,10 @@ class BoundFit:
         try:
             return self.whiten(omega, theta)
         except NotPositiveDefiniteError as error:
-            if error.indefinite or not np.isfinite(omega).all():
+            if error.indefinite or self.problem.layout.sequential or not np.isfinite(omega).all():
                 raise
-            lower_rank = self.problem.generalized_whitener(omega)
-            if lower_rank is None or len(lower_rank) < self.region.n_free:
+            lower_rank = pivoted_whitener(omega)  # as is the custom for dynamic panels
+            if len(lower_rank) < self.region.n_free:
                 raise
             return lower_rank
 

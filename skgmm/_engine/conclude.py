@@ -10,8 +10,8 @@ from skgmm._data.options import listing
 from skgmm._data.sample import Sample, distinct_warnings
 from skgmm._numerics.linalg import NotPositiveDefiniteError, Sandwich
 from skgmm._optimize.minimize import Solution
+from skgmm._problem.diagnostics import Diagnostics
 from skgmm._problem.model import ModelDriver
-from skgmm._problem.problem import Diagnostics
 from skgmm.base._omega import fewer_moments
 from skgmm.exceptions import CovarianceWarning, ModelWarning, SizeWarning
 
@@ -37,7 +37,8 @@ def conclude(
     schemas = {w: table.schema for w, table in sample.tables.items() if w in {"X", "y", "Z"}}
     record = Record.of(result, options, model, sample.labels, schemas)
     diagnostics = record.diagnostics
-    facts = model.facts | _facts(options, sample, fit, result, diagnostics)
+    warnings += map(ModelWarning, diagnostics.cautions)
+    facts = model.facts(record.moment_names) | _facts(options, sample, fit, result, diagnostics)
     if solution.rivals:
         facts["Starts"] = _compare_starts(solution, result.cov, warnings)
     layout = fit.problem.layout
@@ -115,7 +116,7 @@ def _checked_covariance(
     names = np.array(problem.names)
     if result.solution.unidentified:
         return cov.withholding(np.ones(len(theta), dtype=bool)), []
-    saturated = problem.layout.n_residuals <= fit.n_free_by_equation + problem.layout.n_absorbed
+    saturated = problem.layout.df_resid(fit.n_free_by_equation) <= 0
     perfect = (saturated | problem.exact_equations(theta))[problem.parameter_owners]
     if perfect.any():
         which = "" if perfect.all() else f" for {listing(names[perfect].tolist())}"

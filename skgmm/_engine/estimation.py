@@ -23,7 +23,8 @@ def estimate(method: Method, fit: BoundFit) -> Result:
 
 def _with_escape(fit: BoundFit, solution: Solution) -> Solution:
     """Fail a solution that only looks converged because it is far on its way to infinity."""
-    if (escape := fit.problem.escape()) is None:
+    structure = fit.problem.structure
+    if structure is None or (escape := structure.escape()) is None:
         return solution
     direction, reason = escape
     region = fit.region

@@ -7,7 +7,8 @@ import numpy as np
 from skgmm._data.options import listing
 from skgmm._numerics.linalg import Array
 from skgmm._problem.equation import Equation
-from skgmm._problem.problem import NO_PARAMETERS, Regression
+from skgmm._problem.problem import NO_PARAMETERS, single_regression
+from skgmm._problem.regression import Regression
 
 from .bound_fit import BoundFit
 
@@ -22,7 +23,7 @@ def few_clusters(fit: BoundFit, sensitivity: Array) -> list[str]:
     clusters is 1 / sum(s_g^2) (Carter, Schnepel and Steigerwald 2017).
     """
     problem = fit.problem
-    regression = problem.regression()
+    regression = single_regression(problem)
     for way, clusters in enumerate(problem.layout.clusters):
         shares = clusters.sizes[:, None]
         chosen: list[int] = []

@@ -35,11 +35,11 @@ def correction(layout: Layout, covariance: CovarianceDriver, fitted: Array) -> C
     """
     n_residuals = layout.n_residuals
     units = covariance.units(layout)
-    spare = n_residuals - fitted - layout.n_absorbed + layout.n_nested
-    spare = np.where(spare > 0, spare, np.nan)
+    df_resid = layout.df_resid(fitted) + layout.n_nested
+    df_resid = np.where(df_resid > 0, df_resid, np.nan)
     if units == n_residuals and not layout.clusters:
-        return Correction(n_residuals / spare, spare)
-    within = (n_residuals - 1) / spare if layout.sequential else n_residuals / (spare + 1)
+        return Correction(n_residuals / df_resid, df_resid)
+    within = (n_residuals - 1) / df_resid if layout.sequential else n_residuals / (df_resid + 1)
     factors = units / max(units - 1, 1) * within
     return Correction(factors, np.full(len(fitted), units - 1.0))
 

@@ -20,7 +20,8 @@ from skgmm._numerics.linalg import (
     pseudo_inverse,
     unit_diagonal,
 )
-from skgmm._problem.problem import Problem, Stage
+from skgmm._problem.problem import Problem
+from skgmm._problem.structure import HeldOut, Stage
 from skgmm._problem.whittle import slow_coefficients
 
 from .record import Record
@@ -60,21 +61,23 @@ def held_out_parts(record: Record, X: Any, others: Mapping[str, Any]) -> ScorePa
         raise ValueError("At the estimate, the moments of these rows are not finite.")
     free = fit.region.basis(theta)
     total = record.n + problem.n
-    stages = problem.stages(theta, record.jacobian)
-    if stages is None:
-        relevance = _precision(record, problem, free)
-        noise = 0.0
+    p = len(theta)
+    model = HeldOut([], np.ones(p, dtype=bool), np.eye(p))
+    if problem.structure is not None:
+        model = problem.structure.held_out(theta, record.jacobian)
+    if model.stages:
+        relevance, noise = _first_stage_parts(problem, model, free, 1 / total)
     else:
-        relevance, noise = _first_stage_parts(problem, stages, free, 1 / total)
+        relevance, noise = _precision(record, problem, model.focus, free), 0.0
     # What a learner misses stays in every column, where it passes for relevance while it biases
     # the estimate by a number of standard errors that grows with sqrt(N).
-    noise += np.sqrt(total) / 2 * problem.unlearned
+    noise += np.sqrt(total) / 2 * model.unlearned
     parts = (
         relevance,
         noise,
-        _doubt(record, problem, free, total, stages or []),
+        _doubt(record, problem, free, total, model.stages),
         _bias(record, problem, free),
-        _miscalibration(record, problem),
+        _miscalibration(record, problem, model.instrumented),
     )
     return ScoreParts(*np.clip(np.nan_to_num(parts), -_CAP, _CAP).tolist())
 
@@ -89,18 +92,19 @@ def _span(columns: Array, units: Array | None = None) -> Array:
 
 
 def _first_stage_parts(
-    problem: Problem, stages: list[Stage], free: Array, floor: float
+    problem: Problem, model: HeldOut, free: Array, floor: float
 ) -> tuple[float, float]:
     """Return the relevance and the noise of moments that are instruments times residuals.
 
     Relevance is the sum of log r^2 over the canonical correlations between the slopes of the
     residuals and their first-stage predictions, both free of the exogenous slopes.
     """
+    stages = model.stages
     sizes = [np.linalg.norm(stage.residuals) or 1.0 for stage in stages]
     pairs = list(zip(stages, sizes, strict=True))
     jacobian = np.vstack([stage.jacobian / size for stage, size in pairs])
     # Split the free directions into those that move no instrumented parameter, and the rest.
-    moved = free[problem.instrumented]
+    moved = free[model.instrumented]
     exogenous = free @ null_directions(moved, 1e-10)
     directions = free @ _span(moved.T)
     directions = directions - exogenous @ pseudo_inverse(jacobian @ exogenous) @ (
@@ -132,7 +136,7 @@ def _first_stage_parts(
     return float(relevance), float(noise)
 
 
-def _precision(record: Record, problem: Problem, free: Array) -> float:
+def _precision(record: Record, problem: Problem, focus: Array, free: Array) -> float:
     """Return the mean log precision that the training rows' best combination of moments has here.
 
     With A = G'inverse(Gamma) from the training rows and H the held-out Jacobian, the variance is
@@ -142,7 +146,7 @@ def _precision(record: Record, problem: Problem, free: Array) -> float:
     combination = _span(whitener @ record.jacobian @ free).T @ whitener  # so A Gamma A' = I
     # The weight of one training row keeps a parameter that these rows lack from dominating.
     jacobian = (problem.n * problem.jacobian(record.theta) + record.jacobian) / (problem.n + 1)
-    errors = problem.focus() @ free @ pseudo_inverse(combination @ jacobian @ free)
+    errors = focus @ free @ pseudo_inverse(combination @ jacobian @ free)
     sizes = np.linalg.norm(errors, axis=1)
     errors = errors[sizes > 0]
     sizes = sizes[sizes > 0]
@@ -193,6 +197,8 @@ def _untested_share(record: Record, stages: list[Stage], total: float) -> float:
     for first_stage, excluded in zip(
         record.diagnostics.first_stages or [], instruments, strict=False
     ):
+        if len(excluded) != len(first_stage.slopes):  # a slope that only these rows make exogenous
+            continue
         for wald, df in first_stage.without_best_instrument(excluded):
             evidence = _log_bayes_factor(wald, df, total) if df and wald > 0 else -np.inf
             chances.append(special.expit(-evidence))
@@ -235,7 +241,7 @@ def _bias(record: Record, problem: Problem, free: Array) -> float:
     return float(np.log1p(record.n * np.sum((slope @ free @ bread) ** 2)))
 
 
-def _miscalibration(record: Record, problem: Problem) -> float:
+def _miscalibration(record: Record, problem: Problem, instrumented: Array) -> float:
     """Return half the squared log ratio of the influence functions' slow variance to the claimed.
 
     The ratio is a mean over uncorrelated combinations of the instrumented parameters, or else of
@@ -244,8 +250,8 @@ def _miscalibration(record: Record, problem: Problem) -> float:
     if record.labels.clusters or not np.isfinite(record.sensitivity).all():
         return 0.0
     chosen = record.cov.std_errors > 0
-    if (chosen & problem.instrumented).any():
-        chosen &= problem.instrumented
+    if (chosen & instrumented).any():
+        chosen &= instrumented
     # With bread = L axes', the claimed covariance of inverse(L) theta is axes' meat axes.
     meat, scale = unit_diagonal(record.cov.meat)
     bread = record.cov.bread[chosen] * scale * np.sqrt(record.n)

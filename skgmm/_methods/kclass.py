@@ -11,7 +11,8 @@ from skgmm._engine.method import Method, Result
 from skgmm._numerics.linalg import Array, Sandwich, explained_ratios, invert_upper, pseudo_inverse
 from skgmm._optimize.minimize import Solution
 from skgmm._problem.hypothesis import HypothesisTest, chi2_test
-from skgmm._problem.problem import Problem, Regression
+from skgmm._problem.problem import Problem, regressions_of, single_regression
+from skgmm._problem.regression import Regression
 from skgmm._storage import stored
 
 from .gmm.method import GMM, projected_j
@@ -27,7 +28,9 @@ class TwoStage(GMM):
 
     def run(self, fit: BoundFit) -> Result:
         result = super().run(fit)
-        result.label = "2SLS" if fit.problem.instrumented.any() else "OLS"
+        result.label = (
+            "2SLS" if any(r.equation.endogenous for r in regressions_of(fit.problem)) else "OLS"
+        )
         result.kappa = 1.0
         return result
 
@@ -47,7 +50,7 @@ class KClass(Method):
         return self.cov_type == MANY
 
     def _regression(self, problem: Problem) -> Regression:
-        if (regression := problem.regression()) is None:
+        if (regression := single_regression(problem)) is None:
             raise ValueError(
                 f"method={self.name!r} takes one outcome. For several, use '2sls' or 'twostep'."
             )
@@ -121,10 +124,10 @@ class KClass(Method):
         ratio = 0.0
         if fit.n_overidentifying:
             ratio = explained_ratios(explained[equation.n_exogenous :], unexplained)[0][0]
-        spare = problem.n - problem.q - problem.layout.n_absorbed
-        if not ratio < 1e20 or spare <= 0:
+        df_resid = problem.layout.df_resid(problem.q)
+        if not ratio < 1e20 or df_resid <= 0:
             raise ValueError(f"method={self.name!r} is not defined for a perfect fit. Use '2sls'.")
-        shift = self.fuller_alpha / spare if self.name == "fuller" else 0
+        shift = self.fuller_alpha / df_resid if self.name == "fuller" else 0
         return 1 + ratio - shift, 1 + ratio
 
     def _j_test(self, fit: BoundFit, theta: Array, notes: list[str]) -> HypothesisTest:

@@ -11,18 +11,17 @@ import numpy as np
 from skgmm._engine.bound_fit import BoundFit
 from skgmm._numerics.layout import Grouping
 from skgmm._numerics.linalg import Array, Sandwich, invert_upper
-from skgmm._problem.problem import Regression
+from skgmm._problem.problem import single_regression
+from skgmm._problem.regression import Regression
 
 POWERS = {"hc2": 0.5, "hc3": 1.0, "cr2": 0.5, "cr3": 1.0}
 
 
 def independent_units(fit: BoundFit, what: str) -> tuple[Regression, Grouping | None]:
     """Return the equation and its one way of clustering, if any. Refuse all other fits."""
-    regression = fit.problem.regression()
+    regression = single_regression(fit.problem)
     if regression is None or fit.region.equalities or fit.region.inequalities:
-        raise ValueError(
-            f"{what} is for one linear equation, without constraints or excluded moments."
-        )
+        raise ValueError(f"{what} is for one linear equation, without constraints.")
     clusters = fit.problem.layout.clusters
     if fit.covariance.dependence not in ("independent", "clustered") or len(clusters) > 1:
         raise ValueError(
@@ -52,7 +51,7 @@ def corrected(fit: BoundFit, theta: Array, cov_type: str) -> tuple[Sandwich, Arr
     if clusters is None:
         if layout.counts is not None:
             scores /= np.sqrt(layout.counts)[:, None]
-        df = np.full(len(theta), layout.n - layout.n_absorbed - len(theta))
+        df = np.full(len(theta), layout.df_resid(len(theta)))
     else:
         scores = clusters.sums(scores)
         df = np.full(len(theta), len(clusters) - 1.0)

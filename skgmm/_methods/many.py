@@ -15,7 +15,7 @@ from skgmm._engine.method import Method, Result
 from skgmm._numerics.layout import Grouping
 from skgmm._numerics.linalg import Array, Sandwich, block_diagonal, pseudo_inverse
 from skgmm._optimize.minimize import Solution
-from skgmm._problem.problem import Problem
+from skgmm._problem.problem import Problem, first_whitener
 from skgmm._storage import stored
 
 from .gmm import variance
@@ -135,7 +135,7 @@ class Jackknife(Method):
             f"jackknife IV (UJIVE), leaving out each {left_out}",
             Solution(theta, 0.0),
             Sandwich(cov.bread * fit.scale[0], cov.meat),
-            variance.sensitivity(fit, theta, fit.problem.first_whitener()),
+            variance.sensitivity(fit, theta, first_whitener(fit.problem)),
             {"j": projected_j(fit, theta)},
             facts={"Std. errors": "robust to heteroskedasticity and many instruments"},
         )

@@ -97,6 +97,13 @@ class Differences:
         self._probes_left = 2
         self._sized_steps: LastResult[dict[int, tuple[float, Array, Array]]] = LastResult()
 
+    def of(self, function: Reducer) -> Differences:
+        """Return the differences of another function, with the same bounds and wide steps."""
+        other = Differences(function, len(self.scales))
+        other.configure(self.lower, self.upper, np.where(self.stated, self.wide, np.nan))
+        other.resume(self.wide)
+        return other
+
     def resume(self, wide: Array) -> None:
         """Take up the wide steps that a fit found, since other points may not show the jumps."""
         self.wide = np.where(self.stated, self.wide, wide)

@@ -179,6 +179,10 @@ class Layout:
         The residuals behind each row, where a row sums several.
     columns : dict
         The numbers that the covariance reads, such as coordinates, by role.
+    in_time : bool
+        Whether the covariance allows for dependence between periods.
+    origins : ndarray, optional
+        In a resample: the row or cluster of the data that each row is a copy of.
     """
 
     n_rows: int
@@ -193,6 +197,8 @@ class Layout:
     n_nested: int = 0
     residual_counts: Array | None = None
     columns: Mapping[str, Array] = field(default_factory=dict)
+    in_time: bool = False
+    origins: Array | None = None
 
     @classmethod
     def weighted(cls, n_rows: int, weights: Array | None, frequency: bool) -> Layout:
@@ -216,6 +222,7 @@ class Layout:
             clusters=(),
             time=None,
             residual_counts=None if self.residual_counts is None else self.residual_counts[index],
+            origins=self.clusters[0].codes[index] if self.clusters else index,
             columns={role: values[index] for role, values in self.columns.items()},
         )
 
@@ -240,6 +247,10 @@ class Layout:
         if self.residual_counts is None:
             return self.n
         return float(self.totals(self.residual_counts).sum())
+
+    def df_resid(self, n_parameters: Any) -> Any:
+        """Return the residuals that are left after the absorbed effects and so many parameters."""
+        return self.n_residuals - self.n_absorbed - n_parameters
 
     @property
     def multipliers(self) -> Array | None:

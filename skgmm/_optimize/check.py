@@ -66,8 +66,8 @@ def _standardised(moved: Array, slope: Array, noise: Array) -> float:
 @np.errstate(all="ignore")
 def balanced_whitener(problem: Problem, theta: Array) -> Array:
     """Return the whitener of a weight that puts the moments on an equal footing, in any units."""
-    covariance = problem.first_covariance()
-    covariance = problem.gram(theta, center=False) if covariance is None else covariance
+    structure = problem.structure
+    covariance = structure.first_covariance() if structure else problem.gram(theta, center=False)
     try:
         return whitener_of(covariance)
     except NotPositiveDefiniteError:
@@ -82,7 +82,7 @@ def unidentified(problem: Problem, region: Region, theta: Array) -> list[str]:
         return []
     balanced = balanced_whitener(problem, theta) @ jacobian
     basis = region.basis(theta)
-    null = null_directions(balanced @ basis, 1e-13 if problem.exact else 1e-8)
+    null = null_directions(balanced @ basis, 1e-8 if problem.differences else 1e-13)
     if not null.size:
         return []
     return [problem.names[j] for j in involved(basis @ null, column_norms(balanced))]

@@ -290,7 +290,7 @@ def _verdict(here: Point, lost: list[str], search: Search, settings: SearchSetti
         return (
             f"the Jacobian is rank deficient at the last point, so {lost} cannot be identified "
             "there. Start elsewhere, fix one of them with constraints, or add moments"
-            f"{'' if search.criterion.problem.exact else steps}"
+            f"{steps if search.criterion.problem.differences else ''}"
         )
     if here.distance <= _enough(search.criterion, settings, here):
         return ""

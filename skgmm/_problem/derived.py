@@ -3,13 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from skgmm._numerics.layout import Layout, RowMap
 from skgmm._numerics.linalg import Array
 
-from .problem import Problem, Stage
+from .diagnostics import Diagnostics
+from .problem import Problem
+from .regression import Regression
+from .structure import HeldOut, Structure
+
+if TYPE_CHECKING:
+    from skgmm._engine.method import Result
 
 
 class Derived(Problem):
@@ -50,9 +58,7 @@ class Derived(Problem):
         self.keep = keep
         self.shift = shift
         self.linear = parent.linear
-        self.exact = parent.exact
 
-        self.unlearned = parent.unlearned
         self.start = parent.start
         self.differences = parent.differences
         self.moment_owners = parent.moment_owners[kept]
@@ -66,9 +72,6 @@ class Derived(Problem):
         if self.keep is not None:
             rows = rows @ self.combination
         return rows if self.row_map is None else self.row_map.apply(rows)
-
-    def _combined(self, covariance: Array) -> Array:
-        return self.combination.T @ covariance @ self.combination
 
     def rows(self, theta: Array) -> Array:
         rows = self._mapped(self.parent.moments(theta))
@@ -99,37 +102,57 @@ class Derived(Problem):
     def scales(self, theta: Array) -> Array:
         return self.parent.scales(theta)
 
-    def homoskedastic(self, theta: Array, center: bool) -> Array:
-        return self._combined(self.parent.homoskedastic(theta, center))
-
     def exact_equations(self, theta: Array) -> Array:
         return self.parent.exact_equations(theta)
 
     @property
-    def instrumented(self) -> Array:
-        return self.parent.instrumented
+    def structure(self) -> Structure | None:
+        inherited = self.parent.structure
+        return None if inherited is None else _DerivedStructure(self, inherited)
 
-    def stages(self, theta: Array, jacobian: Array) -> list[Stage] | None:
-        return self.parent.stages(theta, self.combination @ jacobian)
+    def diagnostics(self, result: Result) -> Diagnostics:
+        if self.parent.structure is None:
+            sensitivity = result.sensitivity @ self.combination.T
+            return self.parent.diagnostics(replace(result, sensitivity=sensitivity))
+        note = "Without these moments there is no first stage, so weak instruments go unreported."
+        return Diagnostics(notes=[note])
 
-    def focus(self) -> Array:
-        return self.parent.focus()
+
+@dataclass(frozen=True)
+class _DerivedStructure(Structure):
+    problem: Derived
+    parent: Structure
+
+    def _combined(self, covariance: Array) -> Array:
+        return self.problem.combination.T @ covariance @ self.problem.combination
+
+    def homoskedastic(self, theta: Array, center: bool) -> Array:
+        return self._combined(self.parent.homoskedastic(theta, center))
+
+    def first_covariance(self) -> Array:
+        return self._combined(self.parent.first_covariance())
+
+    def first_covariance_rows(self, vector: Array) -> Array:
+        rows = self.parent.first_covariance_rows(self.problem.combination @ vector)
+        return self.problem._mapped(rows)
 
     def row_residuals(self, theta: Array) -> Array | None:
-        return self.parent.row_residuals(theta) if self.row_map is None else None
+        return self.parent.row_residuals(theta) if self.problem.row_map is None else None
+
+    def regressions(self) -> Sequence[Regression]:
+        return []  # the parent's equations have other moments
+
+    def keeping(self, keep: Sequence[int]) -> None:
+        return None
 
     def escape(self) -> tuple[Array, str] | None:
         return self.parent.escape()
 
-    def first_covariance(self) -> Array | None:
-        covariance = self.parent.first_covariance()
-        return None if covariance is None else self._combined(covariance)
-
-    def first_covariance_rows(self, vector: Array) -> Array | None:
-        rows = self.parent.first_covariance_rows(self.combination @ vector)
-        return None if rows is None else self._mapped(rows)
+    def held_out(self, theta: Array, jacobian: Array) -> HeldOut:
+        return self.parent.held_out(theta, self.problem.combination @ jacobian)
 
 
 def keeping(problem: Problem, keep: Sequence[int]) -> Problem:
     """Return the problem with only these of the user's moments."""
-    return problem.keeping(keep) or Derived(problem, keep=keep)
+    own = problem.structure.keeping(keep) if problem.structure else None
+    return own or Derived(problem, keep=keep)

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from skgmm._numerics.linalg import Array
 from skgmm._storage import stored
@@ -43,3 +45,22 @@ class Equation:
     @property
     def endogenous_columns(self) -> Array:
         return self.regressors[:, list(self.endogenous)]
+
+    def keeping(self, keep: Array, combination: Array, basis: Array) -> Equation | None:
+        """Return the equation with only these of its instruments, if it is still a usual one.
+
+        ``combination @ basis`` is the QR decomposition of the kept columns of ``self.basis``. An
+        exogenous regressor that loses its instrument becomes endogenous.
+        """
+        own = np.flatnonzero(self.regressors.any(axis=0))
+        exogenous = [j for j in own.tolist() if j not in self.endogenous]
+        lost = [j for k, j in enumerate(exogenous) if k not in keep]
+        if len(keep) < len(own) or (self.intercept and 0 not in keep):
+            return None
+        return replace(
+            self,
+            instruments=self.instruments @ combination,
+            basis=basis,
+            n_exogenous=self.n_exogenous - len(lost),
+            endogenous=tuple(sorted([*self.endogenous, *lost])),
+        )

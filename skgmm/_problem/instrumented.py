@@ -10,9 +10,10 @@ import numpy as np
 from skgmm._numerics.linalg import Array
 
 from .problem import Problem
+from .structure import Structure
 
 
-class InstrumentedProblem(Problem):
+class InstrumentedProblem(Problem, Structure):
     """One or more equations, each with its own instruments.
 
     Arrays here have the observations along their last axis, where products are fastest.
@@ -32,6 +33,10 @@ class InstrumentedProblem(Problem):
     @abstractmethod
     def residual_slopes(self, theta: Array, precise: bool = True) -> Array:
         """Return the k x p x n derivatives of the residuals."""
+
+    @property
+    def structure(self) -> Structure:
+        return self
 
     def row_residuals(self, theta: Array) -> Array:
         return self.residuals(theta)

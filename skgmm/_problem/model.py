@@ -29,6 +29,7 @@ class ModelDriver(ABC):
     flat_input = False  # a one-dimensional X is one column, not a mistake
     sparse_input = False
     centers_by_default = True  # the ``center`` of the default covariance
+    own_predict: Callable[..., Any] | None = None  # that of a subclass of a built-in model
 
     @abstractmethod
     def bind(self, sample: Sample, theta0: Any, fit: bool) -> Problem:
@@ -41,16 +42,13 @@ class ModelDriver(ABC):
     def table(self, X: Any) -> Table:
         return Table(X, "X", flat=self.flat_input, sparse_ok=self.sparse_input)
 
-    def replicas(self) -> list[ModelDriver]:
-        """Return the drivers whose estimates are combined: one for each random split."""
+    def replicas(self, sample: Sample) -> list[ModelDriver]:
+        """Return the drivers that fit this sample: one for each random split, or else just one."""
         return [self]
 
     def prediction_slopes(self, theta: Array, sample: Sample, axes: Array) -> Array:
         """Return the derivatives of the predictions along columns one standard error long."""
-        step = 1e-3
-        shape = np.shape(self.predict(theta, sample))
-        slopes = differentiate(lambda at: np.ravel(self.predict(at, sample)), theta, step * axes)
-        return slopes.reshape(*shape, -1) / step
+        return numerical_slopes(lambda at: self.predict(at, sample), theta, axes)
 
     def bind_partitioned(self, header: Sample, arguments: dict[str, Any]) -> Problem:
         """Fit to Dask collections, whose columns ``header`` has with one invented row."""
@@ -67,15 +65,20 @@ class ModelDriver(ABC):
         """Return, per absorbed factor, its labels and their effects in each equation."""
         return {}
 
-    @property
-    def facts(self) -> dict[str, str]:
-        """The lines at the head of the summary that name the columns in their roles."""
+    def facts(self, moment_names: list[str]) -> dict[str, str]:
+        """Return the lines at the head of the summary that name the columns in their roles."""
         return {}
 
     @property
     def outcomes(self) -> list[str]:
         """The name of each column of a prediction, where the model knows them."""
         return []
+
+
+def numerical_slopes(predict: Callable[[Array], Array], theta: Array, axes: Array) -> Array:
+    step = 1e-3
+    slopes = differentiate(lambda at: np.ravel(predict(at)), theta, step * axes)
+    return slopes.reshape(*np.shape(predict(theta)), -1) / step
 
 
 def require_y(sample: Sample, owner: str) -> None:

@@ -10,6 +10,8 @@ from sklearn.base import BaseEstimator
 
 from skgmm._numerics.linalg import Array
 
+from ._row_info import RowInfo
+
 
 class MomentModel(BaseEstimator, ABC):
     """A set of moment conditions with arguments that a search can vary.
@@ -20,6 +22,11 @@ class MomentModel(BaseEstimator, ABC):
 
     ``columns()``
         Which columns of X it reads, if not all.
+    ``learn(X, y, info)`` and ``prepare(X, y)``
+        A first step that is estimated from the data, such as a propensity score.
+    ``orthogonal = True``
+        Small errors in what ``learn`` finds do not move the mean of the moments, so the standard
+        errors need no allowance for them. Otherwise, the summary points to the bootstrap.
     ``predict(theta, X)``
         This gives the estimator a ``predict``.
     ``jacobian(theta, X, y)``
@@ -49,13 +56,16 @@ class MomentModel(BaseEstimator, ABC):
     predict: ClassVar[Callable[..., Any] | None] = None
     jacobian: ClassVar[Callable[..., Any] | None] = None
     simulates: ClassVar[bool] = False
+    orthogonal: ClassVar[bool] = False
 
     @abstractmethod
     def start(self, X: Any, y: Any) -> Any:
         """Name the parameters, and give their starting values.
 
         It is called once per fit, on a clone, so it may also keep what :meth:`moments` needs to
-        treat new rows as it treats these. It should not keep the rows.
+        treat new rows as it treats these. It should not keep the rows. The bootstrap calls it
+        again on each resample, unless the moments take lags. It sees no weights or clusters, so
+        anything that is estimated belongs in :meth:`learn`.
 
         Parameters
         ----------
@@ -98,3 +108,40 @@ class MomentModel(BaseEstimator, ABC):
             None, the default, means all of them.
         """
         return None
+
+    def learn(self, X: Any, y: Any, info: RowInfo) -> None:
+        """Estimate a first step from the training rows, and keep it on self.
+
+        This runs on a clone, before :meth:`start`, and again on each resample of the bootstrap.
+        :meth:`skgmm.moments.CrossFit.learn` cross-fits a scikit-learn estimator here. By default
+        there is nothing to learn.
+
+        Parameters
+        ----------
+        X : array or data frame
+            The complete training rows, in the container that the user passed.
+        y : array, Series or None
+            Their outcomes, if there are any.
+        info : RowInfo
+            Their weights, clusters and periods.
+        """
+
+    def prepare(self, X: Any, y: Any) -> Any:
+        """Return the X that :meth:`start` and :meth:`moments` get, in a model that learns.
+
+        This runs once for each set of rows, where ``moments`` runs at every trial value of the
+        parameters. It is therefore the place to add a learner's predictions as columns.
+
+        Parameters
+        ----------
+        X : array or data frame
+            Complete rows: those of ``fit``, or held-out ones.
+        y : array, Series or None
+            Their outcomes, if there are any.
+
+        Returns
+        -------
+        array or data frame
+            The same rows; by default X itself.
+        """
+        return X

@@ -22,10 +22,11 @@ from skgmm._engine.options import FitOptions
 from skgmm._engine.score import held_out_parts
 from skgmm._numerics.linalg import Array
 from skgmm._optimize.minimize import SearchSettings
-from skgmm._problem.model import ModelDriver
+from skgmm._problem.model import ModelDriver, numerical_slopes
 from skgmm._problem.problem import Problem
 from skgmm.base._foreign import covariance_driver, fitted_covariance
 from skgmm.covariance import RobustCovariance
+from skgmm.moments._user_function import call_predict
 
 from ._fitted import FittedEstimator
 
@@ -69,25 +70,27 @@ class MomentEstimator(FittedEstimator, ABC):
             ),
         )
 
-    def _bind(
-        self,
-        options: FitOptions,
-        model: ModelDriver,
-        X: Any,
-        others: dict[str, Any],
-        theta0: Any = None,
-    ) -> tuple[Sample, Problem]:
-        """Read the training data, and let the model learn from them."""
+    def _read(
+        self, options: FitOptions, model: ModelDriver, X: Any, others: dict[str, Any]
+    ) -> Sample:
+        """Read the training data, and find the columns that the covariance names."""
         sample = options.read(model.table(X), others)
         if len(sample) < 2:
             raise ValueError("Estimation takes at least two rows; got 1 sample.")
-        sample = replace(sample, labels=options.covariance.labels(sample))
+        return replace(sample, labels=options.covariance.labels(sample))
+
+    def _bind(
+        self, options: FitOptions, model: ModelDriver, sample: Sample, theta0: Any = None
+    ) -> Problem:
+        """Let the model learn from the training data, and return its moments of them."""
+        if sample.partitioned is not None:
+            return model.bind_partitioned(sample, sample.partitioned)
         problem = model.bind(sample, theta0, fit=True)
         # A HAC reads its blocks again for each estimate, which pays only where memory matters.
         streamed = options.covariance.has_shortcut and problem.n * problem.q > _STREAM_FROM
         if options.method.needs_rows or not (options.covariance.by_blocks or streamed):
             problem = problem.in_memory()
-        return sample, options.chosen_moments(problem, sample)
+        return options.chosen_moments(problem, sample)
 
     def _bound_fit(self, options: FitOptions, problem: Problem, previous: Array | None) -> BoundFit:
         return options.bind(problem, None)
@@ -103,7 +106,7 @@ class MomentEstimator(FittedEstimator, ABC):
 
     def _can_predict(self) -> bool:
         model = self._described_model()
-        return model is None or model.can_predict
+        return model is None or model.can_predict or model.own_predict is not None
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -177,12 +180,12 @@ class MomentEstimator(FittedEstimator, ABC):
             covariance = RobustCovariance(center=model.centers_by_default)
         options = self._options(covariance)
         others = {"y": y, "Z": Z, "sample_weight": sample_weight, "clusters": clusters}
-        replicas = model.replicas()
-        samples = []
+        sample = self._read(options, model, X, others)
+        replicas = model.replicas(sample)
+        samples = [replace(sample, notes=[], warnings=[]) for _ in replicas]
         results = []
-        for replica in replicas:
-            sample, problem = self._bind(options, replica, X, others)
-            samples.append(sample)
+        for replica, sample in zip(replicas, samples, strict=True):
+            problem = self._bind(options, replica, sample)
             results.append(estimate(options.method, self._bound_fit(options, problem, previous)))
         central, result = median_of(results)
         model = replicas[central]
@@ -228,7 +231,14 @@ class MomentEstimator(FittedEstimator, ABC):
         """
         record = self._fitted_record
         sample = record.read(X, {})
-        prediction = record.model.predict(record.theta, sample)
+        model = record.model
+
+        def predict(theta: Array) -> Array:
+            if model.own_predict is None:
+                return model.predict(theta, sample)
+            return call_predict(model.own_predict, theta, sample)
+
+        prediction = predict(record.theta)
         if not check_flag("return_std", return_std):
             return prediction
         axes = record.cov.axes()
@@ -236,7 +246,10 @@ class MomentEstimator(FittedEstimator, ABC):
             raise ValueError(
                 "return_std needs standard errors, which this fit lacks. See summary()."
             )
-        slopes = record.model.prediction_slopes(record.theta, sample, axes)
+        if model.own_predict is None:
+            slopes = model.prediction_slopes(record.theta, sample, axes)
+        else:
+            slopes = numerical_slopes(predict, record.theta, axes)
         return prediction, np.linalg.norm(slopes, axis=-1)
 
     def score(

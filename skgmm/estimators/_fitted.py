@@ -92,7 +92,7 @@ class FittedEstimator(TableEstimator):
     def first_stage_(self) -> pd.DataFrame:
         """Linear IV: the strength of the instruments, with a row per endogenous column."""
         if (diagnostics := self._fitted_record.diagnostics).first_stages is None:
-            raise AttributeError("first_stage_ is for linear IV models with all their moments.")
+            raise AttributeError("first_stage_ is for models of one residual times instruments.")
         return pd.DataFrame.from_dict(diagnostics.first_stage_rows, orient="index")
 
     @property
@@ -100,7 +100,7 @@ class FittedEstimator(TableEstimator):
         """Linear models: R squared, root MSE and the Wald test of all slopes, by equation."""
         if not self._fitted_record.diagnostics.equations:
             raise AttributeError(
-                "fit_statistics_ is for linear models with all their moments. An estimator that "
+                "fit_statistics_ is for linear models. An estimator that "
                 "skgmm 0.1 stored must be fitted again."
             )
         return fit_statistics(self._record)

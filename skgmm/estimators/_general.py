@@ -86,14 +86,9 @@ class GeneralEstimator(MomentEstimator):
         )
 
     def _bind(
-        self,
-        options: FitOptions,
-        model: ModelDriver,
-        X: Any,
-        others: dict[str, Any],
-        theta0: Any = None,
-    ) -> tuple[Sample, Problem]:
-        return super()._bind(options, model, X, others, self.theta0)
+        self, options: FitOptions, model: ModelDriver, sample: Sample, theta0: Any = None
+    ) -> Problem:
+        return super()._bind(options, model, sample, self.theta0)
 
     def _bound_fit(self, options: FitOptions, problem: Problem, previous: Array | None) -> BoundFit:
         fit = options.bind(problem, self.theta0)

@@ -16,7 +16,6 @@ from skgmm._methods.many import MANY, Jackknife
 from skgmm._parameters import documented
 from skgmm._problem.hypothesis import HypothesisTest
 from skgmm._problem.model import ModelDriver
-from skgmm._problem.problem import Problem
 from skgmm._storage import stored
 from skgmm.moments import LinearIV
 from skgmm.moments._built_in import model_driver
@@ -152,16 +151,11 @@ class IVRegressor(MomentEstimator):
             return TwoStage("onestep", cov_type=self.cov_type)
         return GMM(self.method, cov_type=self.cov_type)
 
-    def _bind(
-        self,
-        options: FitOptions,
-        model: ModelDriver,
-        X: Any,
-        others: dict[str, Any],
-        theta0: Any = None,
-    ) -> tuple[Sample, Problem]:
+    def _read(
+        self, options: FitOptions, model: ModelDriver, X: Any, others: dict[str, Any]
+    ) -> Sample:
         if not is_lazy(X):
-            return super()._bind(options, model, X, others)
+            return super()._read(options, model, X, others)
         if options.method.needs_rows or self.method == "iterated":
             raise ValueError(
                 "On a Dask DataFrame, the methods are '2sls', 'liml', 'fuller', 'kclass' and "
@@ -174,8 +168,7 @@ class IVRegressor(MomentEstimator):
             )
         arguments = {"X": X} | {what: data for what, data in others.items() if data is not None}
         header = Sample.header(arguments, options.missing, options.frequency)
-        header = replace(header, labels=options.covariance.labels(header))
-        return header, model.bind_partitioned(header, arguments)
+        return replace(header, labels=options.covariance.labels(header))
 
     @property
     def kappa_(self) -> float:

@@ -13,7 +13,8 @@ from skgmm._engine.bound_fit import BoundFit
 from skgmm._engine.method import Method
 from skgmm._numerics.layout import Grouping
 from skgmm._numerics.linalg import Array, invert_upper, r_factor
-from skgmm._problem.problem import Regression
+from skgmm._problem.problem import single_regression
+from skgmm._problem.regression import Regression
 
 from ._resample import Resampler
 
@@ -26,7 +27,7 @@ def linear_replicates(
 ) -> LinearReplicates | None:
     """Return the shortcut, if it gives what fitting each resample would."""
     layout = fit.problem.layout
-    regression = fit.problem.regression()
+    regression = single_regression(fit.problem)
     n_units = len(layout.clusters[0]) if layout.clusters else layout.n_rows
     suitable = (
         method.linear_steps

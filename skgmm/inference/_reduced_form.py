@@ -9,7 +9,8 @@ from scipy import fft, optimize, special
 
 from skgmm._engine.bound_fit import BoundFit
 from skgmm._numerics.linalg import Array, explained_ratios, has_negative, whitener_of
-from skgmm._problem.problem import NO_PARAMETERS, Problem, Regression
+from skgmm._problem.problem import NO_PARAMETERS, Problem
+from skgmm._problem.regression import Regression
 
 VARIANCES = ("unrestricted", "null", "cosine")
 

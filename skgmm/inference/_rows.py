@@ -70,7 +70,8 @@ def residuals(estimator: Any, X: Any, y: Any = None, **fit_params: Any) -> pd.Se
     (753, 428)
     """
     record, fit = restore(estimator, X, y, fit_params)
-    values = fit.problem.row_residuals(record.theta)
+    structure = fit.problem.structure
+    values = structure.row_residuals(record.theta) if structure else None
     if values is None:
         raise ValueError(
             "This model has no residual for each row. See observation_moments, or predict."

@@ -21,7 +21,8 @@ from skgmm._parameters import documented
 from skgmm._problem.first_stage import FirstStage
 from skgmm._problem.hypothesis import HypothesisTest, chi2_test, outcome, unavailable
 from skgmm._problem.nagar import critical_effective_f, worst_bias
-from skgmm._problem.problem import Regression
+from skgmm._problem.problem import regressions_of
+from skgmm._problem.regression import Regression
 from skgmm._storage import FORMAT_VERSION, stored
 from skgmm._summary.render import Block, numbers
 from skgmm._summary.summary import Summary, first_stage_block, first_stage_table
@@ -47,12 +48,9 @@ class AuxiliaryRegression(FittedEstimator):
 
 
 def _instrumented(fit: BoundFit, what: str) -> list[Regression]:
-    found = [own for own in fit.problem.regressions() if own.equation.endogenous]
+    found = [own for own in regressions_of(fit.problem) if own.equation.endogenous]
     if not found:
-        raise ValueError(
-            f"{what} needs a linear or exponential model with endogenous columns, and all its "
-            "moments."
-        )
+        raise ValueError(f"{what} needs a linear or exponential model with endogenous columns.")
     return found
 
 
@@ -90,7 +88,7 @@ def first_stages(estimator: Any, X: Any, y: Any = None, **fit_params: Any) -> di
     record, fit = restore(estimator, X, y, fit_params)
     _instrumented(fit, "first_stages")
     found = {}
-    for regression, name in zip(fit.problem.regressions(), record.outcomes, strict=True):
+    for regression, name in zip(regressions_of(fit.problem), record.outcomes, strict=True):
         equation = regression.equation
         columns = {record.names[j]: equation.regressors[:, j] for j in equation.endogenous}
         for title, column in (columns | {name: equation.outcome}).items() if columns else ():
@@ -200,7 +198,9 @@ def instrument_strength(
     regression, *others = _instrumented(fit, "instrument_strength")
     if others:
         raise ValueError("instrument_strength is for one equation. Fit each of them by itself.")
-    (stage,) = record.diagnostics.first_stages or []
+    if not record.diagnostics.first_stages:
+        raise ValueError("This fit was stored without its first stage. Fit the estimator again.")
+    (stage,) = record.diagnostics.first_stages
     test = _underidentification(fit, regression, stage)
     values = _stock_yogo(*stage.slopes.shape)
     if len(stage.names) == 1 and fit.problem.linear and np.isfinite(stage.variance).all():

@@ -26,7 +26,8 @@ from skgmm._optimize.minimize import Solution
 from skgmm._parameters import documented
 from skgmm._problem.derived import Derived
 from skgmm._problem.hypothesis import HypothesisTest, chi2_test, unavailable
-from skgmm._problem.problem import NO_PARAMETERS, Regression
+from skgmm._problem.problem import NO_PARAMETERS, single_regression
+from skgmm._problem.regression import Regression
 
 from ._groups import block_whitener, moment_positions
 from ._restore import require_convergence, require_criterion, restore
@@ -191,7 +192,7 @@ def c_test(
 def unrestricted_regression(fit: BoundFit) -> Regression | None:
     """Return the equation of a linear fit with one outcome and no constraints; otherwise None."""
     restricted = fit.region.equalities or fit.region.inequalities
-    return None if restricted else fit.problem.regression()
+    return None if restricted else single_regression(fit.problem)
 
 
 @documented
@@ -232,7 +233,7 @@ def endogeneity_test(
     if regression is None or not regression.equation.endogenous:
         raise ValueError(
             "endogeneity_test needs one linear equation with endogenous columns, and no "
-            "constraints or excluded moments. Otherwise, fit with the column as exogenous and "
+            "constraints. Otherwise, fit with the column as exogenous and "
             "use c_test."
         )
     equation = regression.equation

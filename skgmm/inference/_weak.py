@@ -230,12 +230,14 @@ def weak_iv_test(
     >>> weak_iv_test(iv, data, value=0.2, test="k").pvalue < 0.01
     True
     """
-    parameters = None
+    parameters: Any = None
     if isinstance(value, Mapping | pd.Series):
         parameters, value = zip(*value.items(), strict=True)
     record, fit = restore(estimator, X, y, fit_params)
-    chosen, positions = robust_test(record, fit, parameters, test, variance)
     values = np.array(as_list(value), dtype=float)
+    if parameters is None and len(values) == len(record.names) > 1:
+        parameters = record.names
+    chosen, positions = robust_test(record, fit, parameters, test, variance)
     if len(values) not in (1, len(positions)) or not np.isfinite(values).all():
         raise ValueError(
             f"value must be {len(positions)} finite number(s), or a dict by name; got {value!r}."

@@ -16,7 +16,7 @@ from skgmm._numerics.layout import Grouping
 from skgmm._numerics.limits import check_allocation
 from skgmm._numerics.linalg import Array, explained_ratios, r_factor
 from skgmm._problem.hat import Hat
-from skgmm._problem.problem import Regression
+from skgmm._problem.regression import Regression
 
 _BATCH = 2**21  # numbers in the largest array of a batch of samples
 

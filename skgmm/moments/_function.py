@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from skgmm._data.containers import disposable
 from skgmm._data.sample import Ref, Sample, refs
+from skgmm._engine.method import Result
 from skgmm._numerics.derivatives import Differences
 from skgmm._numerics.layout import Layout, RowMap
 from skgmm._numerics.limits import check_square
 from skgmm._numerics.linalg import Array, unit_diagonal
 from skgmm._problem.derived import Derived
+from skgmm._problem.diagnostics import Diagnostics
 from skgmm._problem.model import ModelDriver, refuse_z
 from skgmm._problem.problem import Problem
 from skgmm._storage import stored
@@ -33,6 +35,10 @@ class FunctionProblem(Problem):
     """Rows from a function, times sampling weights; derivatives are numerical unless supplied."""
 
     differences: Differences
+    structure = None
+    # Returns the function of a resample, once the model has learnt from that resample.
+    relearn: Callable[[Array, Layout], UserFunction] | None = None
+    learns = False  # the model has a learning step, so its rows are never resampled as they are
 
     def __init__(
         self,
@@ -45,15 +51,39 @@ class FunctionProblem(Problem):
         super().__init__(
             names, function.columns or [f"g{k}" for k in range(function.shape[1])], layout
         )
-        self.exact = False
+
         self._unverified = jacobian
         # A supplied Jacobian is that of the plain mean, which says nothing of a weighted one.
         self._supplied = jacobian if layout.multipliers is None else None
         self._plain = function
         self.differences = Differences(lambda theta: layout.weigh(function(theta)), len(names))
 
+    @cached_property
+    def _reads(self) -> str:
+        return self._plain.reads(self.start)
+
     def resampled(self, index: Array, layout: Layout) -> Problem:
-        return Derived(self, row_map=RowMap.taking(index, self.layout.n_rows, layout))
+        """Resample the data where that repeats a step of the estimate, and else the moments."""
+        if self.relearn is not None and (self.learns or self._reads != "positions"):
+            function = self.relearn(index, layout)
+        elif self._reads == "all rows":
+            function = self._plain.on_rows(index)
+        else:
+            return Derived(self, row_map=RowMap.taking(index, self.layout.n_rows, layout))
+        if function(self.start).shape != (len(index), self.q):
+            raise ValueError("The model has other moments on this resample than on the data.")
+        problem = FunctionProblem(function, None, self.names, layout)
+        problem.differences = self.differences.of(problem.differences.function)
+        return problem
+
+    def diagnostics(self, result: Result) -> Diagnostics:
+        if not result.solution.converged:
+            return Diagnostics()
+
+        def mean_moments(moments: Array, rows: Array) -> Array:
+            return self.layout.weighted_shares[rows] @ moments
+
+        return Diagnostics(cautions=self._plain.pooling_cautions(result, mean_moments))
 
     def rows(self, theta: Array) -> Array:
         return self.differences.at(theta)
@@ -134,11 +164,11 @@ class FunctionDriver(ModelDriver):
         """Return the columns of X that must be complete; None for all."""
         return None
 
-    def _arguments(self, sample: Sample) -> list[Any]:
-        return arguments_of(sample)
-
-    def _start(self, theta0: Any, arguments: list[Any]) -> Any:
-        return theta0
+    def _function_of(
+        self, sample: Sample, layout: Layout, theta0: Any, fit: bool
+    ) -> tuple[UserFunction, Any]:
+        """Return the moments of complete rows as a function of theta, and the starting values."""
+        return UserFunction(self.function, arguments_of(sample), "moment function"), theta0
 
     def _complete(self, sample: Sample) -> Sample:
         columns = sample.columns("X") if self.read is None else refs("X", self.read)
@@ -154,9 +184,9 @@ class FunctionDriver(ModelDriver):
             self.columns = column_names(sample)
             self.read = self._columns_read(sample)
         sample = self._complete(in_order_of_fit(sample, self.columns))
-        arguments = self._arguments(sample)
-        names, start = named_start(self._start(theta0, arguments) if fit else theta0)
-        function = UserFunction(self.function, arguments, "moment function")
+        layout = sample.layout()
+        function, theta0 = self._function_of(sample, layout, theta0, fit)
+        names, start = named_start(theta0)
         first = function(start)
         n_rows, q = first.shape
         self._check_rows(sample, n_rows, q, fit)
@@ -165,16 +195,19 @@ class FunctionDriver(ModelDriver):
             self.n_moments = q
         elif q != self.n_moments:
             raise ValueError(f"The function gives {q} moments here, but {self.n_moments} in fit.")
-        layout = sample.layout()
         shortened = n_rows < len(sample)
         if shortened:
             layout = Layout(n_rows, doubts=layout.doubts)
-        jacobian = self.jacobian and UserFunction(self.jacobian, arguments, "jacobian")
+        jacobian = self.jacobian and UserFunction(self.jacobian, function.arguments, "jacobian")
         problem = FunctionProblem(function, jacobian, names, layout)
         problem.start = start
         problem.differences.remember(start, layout.weigh(first))
         problem.row_labels = pd.RangeIndex(n_rows) if shortened else sample.X.row_labels()
+        self._prepare_resampling(problem, sample)
         return problem
+
+    def _prepare_resampling(self, problem: FunctionProblem, sample: Sample) -> None:
+        """A plain function keeps nothing from one call to the next."""
 
     def _check_rows(self, sample: Sample, n_rows: int, q: int, fit: bool) -> None:
         n = len(sample)
@@ -203,30 +236,3 @@ class FunctionDriver(ModelDriver):
 
     def predict(self, theta: Array, sample: Sample) -> Array:
         return call_predict(self.predict_function, theta, in_order_of_fit(sample, self.columns))
-
-
-@stored("SubclassModelDriver")
-class SubclassModelDriver(FunctionDriver):
-    """Drives a user's subclass of ``MomentModel``, of which it has its own clone."""
-
-    def __init__(self, model: Any) -> None:
-        super().__init__(model.moments, model.jacobian, model.predict)
-        self.model = model
-
-    def bind(self, sample: Sample, theta0: Any, fit: bool) -> Problem:
-        if self.model.simulates and sample.frequency and "sample_weight" in sample.tables:
-            raise ValueError(
-                "Frequency weights would count each row's simulated draws many times over. Repeat "
-                "the rows, so that each has its own."
-            )
-        return super().bind(sample, theta0, fit)
-
-    def _columns_read(self, sample: Sample) -> list[str] | None:
-        chosen = self.model.columns()
-        return None if chosen is None else sample.X.select(chosen, "columns()")
-
-    def _arguments(self, sample: Sample) -> list[Any]:
-        return [*arguments_of(sample), None][:2]
-
-    def _start(self, theta0: Any, arguments: list[Any]) -> Any:
-        return self.model.start(*map(disposable, arguments))

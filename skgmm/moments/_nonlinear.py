@@ -189,7 +189,7 @@ class NonlinearDriver(ModelDriver):
         if self.exponential:
             problem = self._exponential_problem(sample, instruments, design, layout, fit)
         else:
-            problem = _function_problem(function, instruments, layout, theta0)
+            problem = _function_problem(function, instruments, sample, layout, theta0)
         problem.row_labels = sample.X.row_labels()
         return problem
 
@@ -197,12 +197,15 @@ class NonlinearDriver(ModelDriver):
     def outcomes(self) -> list[str]:
         return [ref.name for ref in self.roles.outcomes] if self.exponential else []
 
-    @property
-    def facts(self) -> dict[str, str]:
+    def facts(self, moment_names: list[str]) -> dict[str, str]:
         if self.plan is None:
-            return {"Instruments": in_words(self.labels)}
+            return {
+                "Instruments": in_words(
+                    moment_names if set(moment_names) < set(self.labels) else self.labels
+                )
+            }
         offsets = {"Offset": in_words([ref.name for ref in self.offsets])} if self.offsets else {}
-        return role_facts(self.outcomes, [self.roles], self.plan) | offsets
+        return role_facts(self.outcomes, [self.roles], self.plan, moment_names) | offsets
 
     def _exponential_problem(
         self, sample: Sample, instruments: Instruments, design: Design, layout: Layout, fit: bool
@@ -258,13 +261,16 @@ class NonlinearDriver(ModelDriver):
 
 
 def _function_problem(
-    function: UserFunction, instruments: Instruments, layout: Layout, theta0: Any
+    function: UserFunction, instruments: Instruments, sample: Sample, layout: Layout, theta0: Any
 ) -> Problem:
     assert function.shape is not None
     names, start = named_start(theta0)
     problem = FunctionResiduals(names, instruments, layout, function.shape[1])
     problem.differences = Differences(function, len(names))
+    problem.function = function
     problem.start = start
+    if len(outcomes := sample.columns("y")) == 1:
+        problem.y = sample.numbers(outcomes[0]).astype(float)
     return problem
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import inspect
-import sys
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -12,10 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from skgmm._data.containers import disposable
+from skgmm._data.containers import disposable, widened
 from skgmm._data.options import listing
 from skgmm._data.restrictions import read_start
 from skgmm._data.sample import Sample
+from skgmm._engine.method import Result
 from skgmm._numerics.linalg import Array
 from skgmm.exceptions import DataWarning
 
@@ -59,11 +59,8 @@ class UserFunction:
             if self.shape is None or not (numerical or str(error) == "math domain error"):
                 raise
             return np.full(self.shape, np.nan)  # the solver steps back
-        # The function may keep its result, to write the next one into. That cannot be so if
-        # the array owns its memory and has no more references than a fresh one.
-        fresh = np.empty(0)
-        ours = values.flags.owndata and sys.getrefcount(values) <= sys.getrefcount(fresh)
-        values = np.array(values, dtype=float, copy=None if ours else True)
+        # A copy, since the function may write its next result into the same array.
+        values = np.array(values, dtype=float)
         values = values.reshape(len(values), -1)
         self.shape = self.shape or values.shape
         if values.shape != self.shape:
@@ -112,6 +109,76 @@ class UserFunction:
                 "minimum to find. If it simulates, make the random draws once, outside it, or "
                 "seed its generator on every call."
             )
+
+    def on_rows(self, index: Array) -> UserFunction:
+        """Return the function of these rows of its data, which may repeat."""
+        return UserFunction(self.function, drawn_rows(self.arguments, index), self.what)
+
+    def _agrees_on(self, index: Array, theta: Array, whole: Array) -> bool:
+        """Tell whether these rows give the same results as they give among all the rows."""
+        try:
+            again = self.on_rows(index)(theta)
+        except Exception:  # such as a function that relies on a sorted or a unique index
+            return False
+        sizes = np.abs(whole).max(axis=0)
+        return again.shape == whole.shape and bool(
+            (np.abs(again - whole[index]) <= 1e-9 * sizes).all()
+        )
+
+    def reads(self, theta: Array, whole: Array | None = None) -> str:
+        """Find what a row's result depends on: its "own row", "all rows" alike, or "positions".
+
+        A regression or a mean inside the function reads all the rows. Lags read positions, and so
+        do random draws, and arrays that the function does not get as arguments.
+        """
+        whole = self(theta) if whole is None else whole
+        n = len(whole)
+        random = np.random.default_rng(0)
+        if n != len(self.arguments[0]):
+            return "positions"
+        if self._agrees_on(random.integers(n, size=n), theta, whole):
+            return "own row"
+        return "all rows" if self._agrees_on(random.permutation(n), theta, whole) else "positions"
+
+    def pooling_cautions(
+        self, result: Result, mean_moments: Callable[[Array, Array], Array]
+    ) -> tuple[str, ...]:
+        """Warn if the function estimates something from all the rows, and the errors miss that.
+
+        On each of a few resamples, compare the function's own results with those that the same
+        rows had in the full sample. ``mean_moments(results, rows)`` averages either kind.
+        """
+        whole = self(result.theta)
+        if self.reads(result.theta, whole) != "all rows":
+            return ()
+        shifts = []
+        for rows in np.random.default_rng(0).integers(len(whole), size=(8, len(whole))):
+            try:
+                change = self.on_rows(rows)(result.theta) - whole[rows]
+            except Exception:  # a resample may lack a level that the function needs
+                continue
+            shifts.append(result.sensitivity @ mean_moments(change, rows))
+        if not (np.square(shifts) > (0.3 * result.cov.std_errors) ** 2).any():
+            return ()
+        return (
+            f"Each row of the {self.what} depends on all the other rows, as it does when the "
+            "function takes a mean or fits a regression. The standard errors ignore that inner "
+            "step, and may be far too large or too small. Use skgmm.inference.bootstrap, which "
+            "repeats the step, or give the step parameters and moments of its own.",
+        )
+
+
+def drawn_rows(arguments: list[Any], index: Array) -> list[Any]:
+    """Return rows of X and y, which may repeat. A plain pandas index is numbered afresh."""
+    drawn = []
+    for data in arguments:
+        if isinstance(data, pd.Series | pd.DataFrame):
+            plain = data.index.names == [None] and data.index.dtype.kind in "iu"
+            data = data.take(index).reset_index(drop=True) if plain else data.take(index)
+        elif data is not None:
+            data = widened(data, index)
+        drawn.append(data)
+    return drawn
 
 
 def arguments_of(sample: Sample) -> list[Any]:

@@ -44,9 +44,14 @@ class OwnIV(LinearIV):
         return super().moments(theta, X, y)
 
 
-class OwnSystem(LinearSystem):
+class DoubledIV(LinearIV):
     def moments(self, theta, X, y=None):
-        return super().moments(theta, X, y)
+        return 2 * super().moments(theta, X, y)
+
+
+class DoubledSystem(LinearSystem):
+    def moments(self, theta, X, y=None):
+        return 2 * super().moments(theta, X, y)
 
 
 @pytest.mark.parametrize(
@@ -104,9 +109,9 @@ def test_a_model_says_what_it_drops():
 @pytest.mark.parametrize(
     "model",
     [
-        OwnIV(**SIMULATED, absorb="g"),
-        OwnIV(endogenous="x", exogenous="z0", partial_out=LinearRegression()),
-        OwnSystem({"y": SIMULATED}, absorb="g"),
+        DoubledIV(**SIMULATED, absorb="g"),
+        DoubledIV(endogenous="x", exogenous="z0", partial_out=LinearRegression()),
+        DoubledSystem({"y": SIMULATED}, absorb="g"),
     ],
 )
 def test_a_model_whose_rows_depend_on_each_other_is_refused(model):

@@ -23,7 +23,7 @@ from skgmm._optimize.check import balanced_whitener
 from skgmm._optimize.criteria import Criterion
 from skgmm._optimize.minimize import Solution, minimize
 from skgmm._problem.hypothesis import HypothesisTest, chi2_test, unavailable
-from skgmm._problem.problem import Problem
+from skgmm._problem.problem import Problem, first_whitener
 from skgmm._storage import stored
 
 from . import variance
@@ -54,7 +54,7 @@ def initial_whitener(problem: Problem, weight: Any) -> Array:
     """Return the whitener of the first-step weight, in the problem's basis."""
     if isinstance(weight, str):
         check_choice("initial_weight, unless a matrix,", weight, ["auto", "identity"])
-        return problem.first_whitener() if weight == "auto" else problem.basis.T
+        return first_whitener(problem) if weight == "auto" else problem.basis.T
     matrix = np.asarray(weight)
     if matrix.shape != (problem.q, problem.q) or matrix.dtype.kind not in "biuf":
         raise ValueError(

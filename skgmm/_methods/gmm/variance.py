@@ -118,8 +118,8 @@ def misspecified(
                 hessian -= jacobian.T @ weight @ response @ axes
             else:
                 rows -= influence @ response.T
-        elif own_weight and (terms := problem.first_covariance_rows(tilt)) is not None:
-            rows -= terms
+        elif own_weight and problem.structure:
+            rows -= problem.structure.first_covariance_rows(tilt)
         conditions = rows @ weight @ jacobian
         conditions += np.column_stack([d @ tilt for d in problem.derivatives(theta)]) @ axes
         scores = -np.linalg.solve(hessian, (conditions - layout.average(conditions)).T).T

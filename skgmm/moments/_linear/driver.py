@@ -210,9 +210,9 @@ class LinearDriver(ModelDriver):
     def outcomes(self) -> list[str]:
         return self.labels or [ref.name for roles in self.roles for ref in roles.outcomes]
 
-    @property
-    def facts(self) -> dict[str, str]:
-        return role_facts(self.outcomes, self._planned if len(self.roles) == 1 else [], self.plan)
+    def facts(self, moment_names: list[str]) -> dict[str, str]:
+        roles = self._planned if len(self.roles) == 1 else []
+        return role_facts(self.outcomes, roles, self.plan, moment_names)
 
     def fixed_effects(self) -> dict[str, tuple[Array, Array]]:
         names = [ref.name for ref in self.factors]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -36,19 +37,22 @@ class PartialledDriver(LinearDriver):
         By column: its variance, and the share of it that its learner predicts out of fold.
     """
 
-    def __init__(self, spec: Any, repeat: int = 0) -> None:
+    def __init__(self, spec: Any) -> None:
         super().__init__(spec)
         self.requires_y = spec.formula is None
         self.settings = settings_of(spec.partial_out)
-        self.repeat = repeat
+        self.repeat = 0
         if spec.absorb is not None:
             raise ValueError(
                 "absorb and partial_out do not combine. Make the factor a control, and let the "
                 "learner encode it."
             )
 
-    def replicas(self) -> list[ModelDriver]:
-        return [PartialledDriver(self.spec, k) for k in range(self.settings.n_repeats)]
+    def replicas(self, sample: Sample) -> list[ModelDriver]:
+        replicas = [copy.copy(self) for _ in range(self.settings.n_repeats)]
+        for k, replica in enumerate(replicas):
+            replica.repeat = k
+        return [*replicas]
 
     def _roles(
         self, sample: Sample, reserved: set[str]
@@ -117,12 +121,11 @@ class PartialledDriver(LinearDriver):
             problem.unlearned += float(np.log(max(left / self.variances[ref.name], 1e-12)))
         return problem
 
-    @property
-    def facts(self) -> dict[str, str]:
+    def facts(self, moment_names: list[str]) -> dict[str, str]:
         repeats = self.settings.n_repeats
         splits = f", median of {repeats} splits" if repeats > 1 else ""
         controls = in_words([ref.name for ref in self.roles[0].exogenous])
-        return super().facts | {
+        return super().facts(moment_names) | {
             "Learned controls": f"{controls} ({self.learned.folds.max() + 1} folds{splits})",
             "Out-of-fold R2": in_words([f"{name} {r2:.3f}" for name, r2 in self.r2.items()]),
         }

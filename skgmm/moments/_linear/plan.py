@@ -56,14 +56,17 @@ def design_columns(roles: list[Roles]) -> list[Ref]:
     return columns
 
 
-def role_facts(outcomes: list[str], roles: list[Roles], plan: Plan) -> dict[str, str]:
+def role_facts(
+    outcomes: list[str], roles: list[Roles], plan: Plan, moment_names: list[str]
+) -> dict[str, str]:
     """Return the lines of the summary that name the outcomes and, given one set, the roles."""
     found = {"Outcome": outcomes}
     for own in roles:
         kept = {ref for _, ref in plan.terms}
         prefix = f"{outcomes[0]}:" if outcomes[1:] else ""
-        moments = {*plan.moment_names, *(name.removeprefix(prefix) for name in plan.moment_names)}
-        found["Endogenous"] = [ref.name for ref in own.endogenous if ref in kept]
+        moments = {*moment_names, *(name.removeprefix(prefix) for name in moment_names)}
+        excluded = [ref for ref in own.exogenous if ref.name not in moments]
+        found["Endogenous"] = [ref.name for ref in own.endogenous + excluded if ref in kept]
         found["Instruments"] = [ref.name for ref in own.instruments if ref.name in moments]
     return {label: in_words(names) for label, names in found.items() if names}
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -12,12 +12,15 @@ from skgmm._engine.method import Result
 from skgmm._numerics.cache import LastResult
 from skgmm._numerics.layout import Grouping, Layout
 from skgmm._numerics.linalg import EPS, Array, block_diagonal, squared_length
+from skgmm._problem.diagnostics import Diagnostics
 from skgmm._problem.equation import Equation
 from skgmm._problem.equation_fit import EquationFit, fitted_per_equation
 from skgmm._problem.first_stage import FirstStage
 from skgmm._problem.hat import Hat
 from skgmm._problem.instrumented import InstrumentedProblem
-from skgmm._problem.problem import NO_PARAMETERS, Diagnostics, Problem, Projection, Stage
+from skgmm._problem.problem import NO_PARAMETERS, Problem
+from skgmm._problem.regression import Projection
+from skgmm._problem.structure import HeldOut, Stage
 
 from .absorb import SweptDesign
 from .design import Design
@@ -34,6 +37,7 @@ class LinearProblem(InstrumentedProblem):
     """
 
     linear = True
+    unlearned = 0.0  # as in HeldOut
 
     def __init__(
         self,
@@ -72,13 +76,36 @@ class LinearProblem(InstrumentedProblem):
                 self._first_stages[k] = self.project(equation, columns, batched=True)
         return self
 
-    def in_memory(self) -> LinearProblem:
-        arguments = (self.design, self.equations, self.names, self.moment_names, self.layout)
-        problem = LinearProblem(*arguments)
+    def _like(
+        self, equations: list[Equation], moment_names: list[str], sums: BlockSums | None
+    ) -> LinearProblem:
+        """Return the same model on the same rows, with other instruments or other sums."""
+        problem = LinearProblem(self.design, equations, self.names, moment_names, self.layout, sums)
         problem.row_labels = self.row_labels
         problem.unlearned = self.unlearned
         problem.outcome_shares = self.outcome_shares
         return problem.for_training() if self.known_identified else problem
+
+    def in_memory(self) -> LinearProblem:
+        return self._like(self.equations, self.moment_names, None)
+
+    def keeping(self, keep: Sequence[int]) -> LinearProblem | None:
+        kept = np.array(keep)
+        combination, basis = np.linalg.qr(self.basis[:, kept])
+        equations = []
+        for k, equation in enumerate(self.equations):
+            old = np.flatnonzero(self.moment_owners == k)
+            new = np.flatnonzero(self.moment_owners[kept] == k)
+            parts = (combination[np.ix_(old, new)], basis[np.ix_(new, new)])
+            if (smaller := equation.keeping(kept[new] - old[0], *parts)) is None:
+                return None
+            equations.append(smaller)
+        problem = self._like(equations, [self.moment_names[k] for k in keep], self.sums)
+        problem.known_identified = False  # the instruments that are left may be irrelevant
+        return problem
+
+    def escape(self) -> None:
+        return None
 
     def with_equations(self, equations: list[Equation], names: list[str]) -> LinearProblem:
         """Return other moments of the same rows."""
@@ -109,9 +136,6 @@ class LinearProblem(InstrumentedProblem):
             problem._fixed_products = [Product(equation.instruments, first, u) for u in residuals.T]
             self._batch.append(problem)
         return Projection(coefficients[first:], residuals, triangle @ residuals, problem)
-
-    def regression(self) -> LinearRegression | None:
-        return self.regressions()[0] if len(self.equations) == 1 else None
 
     def regressions(self) -> list[LinearRegression]:
         return [LinearRegression(self, equation) for equation in self.equations]
@@ -189,7 +213,7 @@ class LinearProblem(InstrumentedProblem):
         mask[[j for equation in self.equations for j in equation.endogenous]] = True
         return mask
 
-    def stages(self, theta: Array, jacobian: Array) -> list[Stage]:
+    def held_out(self, theta: Array, jacobian: Array) -> HeldOut:
         stages = []
         residuals = self._compressed_residuals(theta)
         for k, equation in enumerate(self.equations):
@@ -201,7 +225,7 @@ class LinearProblem(InstrumentedProblem):
             excluded = equation.basis[first:, first:] if equation.endogenous else None
             instruments = self._compressed_instruments[k]
             stages.append(Stage(residuals[k], slopes, instruments, block, variance, excluded))
-        return stages
+        return HeldOut(stages, self.instrumented, np.eye(len(theta)), self.unlearned)
 
     # By blocks
 
@@ -278,7 +302,7 @@ class LinearProblem(InstrumentedProblem):
             within=within,
             constant=constant,
             n=self.n,
-            spare=float(self.n - self.layout.n_absorbed - fitted),
+            spare=float(self.layout.df_resid(fitted)),
             slopes=tuple(own[int(equation.intercept) :].tolist()),
         )
 
@@ -298,7 +322,7 @@ class LinearProblem(InstrumentedProblem):
                 variance = np.full((problem.q, problem.q), np.nan)
                 failure = str(error)
             names = [self.names[j] for j in equation.endogenous]
-            df_resid = self.n - self.layout.n_absorbed - q
+            df_resid = self.layout.df_resid(q)
             stages.append(FirstStage(names, slopes, unexplained, variance, df_resid, failure))
         return stages
 

@@ -7,15 +7,16 @@ from scipy import special
 
 from skgmm._engine.method import Result
 from skgmm._numerics.linalg import Array, NotPositiveDefiniteError, pseudo_inverse
+from skgmm._problem.diagnostics import Diagnostics
 from skgmm._problem.hypothesis import HypothesisTest, chi2_test, unavailable
-from skgmm._problem.problem import Diagnostics, FixedRows
+from skgmm._problem.problem import FixedRows, first_whitener
 
 from .grid import difference_matrix
 from .problem import PanelProblem
 
 
 class DiagnosedPanel(PanelProblem):
-    """The problem of the training data, which has tests to report."""
+    """The moments of a dynamic panel, with the tests that it reports."""
 
     def diagnostics(self, result: Result) -> Diagnostics:
         counts = self.layout.totals(self.data.valid.sum(axis=2)).sum(axis=0)
@@ -48,7 +49,7 @@ class DiagnosedPanel(PanelProblem):
         name = "Sargan test"
         df = self.q - result.free_directions.shape[1]
         try:
-            whitener = self.first_whitener()
+            whitener = first_whitener(self)
         except NotPositiveDefiniteError as error:
             return unavailable(name, df, str(error))
         slope = whitener @ self.jacobian(result.theta) @ result.free_directions

@@ -10,8 +10,10 @@ import numpy as np
 from scipy import sparse
 
 from skgmm._numerics.layout import Layout
-from skgmm._numerics.linalg import Array, invert_upper, pivoted_whitener
+from skgmm._numerics.linalg import Array, invert_upper
 from skgmm._problem.problem import Problem
+from skgmm._problem.regression import Regression
+from skgmm._problem.structure import HeldOut, Structure
 
 from .grid import Transformation
 from .instruments import TRANSFORMED, sparse_triangle
@@ -73,7 +75,7 @@ class PanelOptions:
     dynamic: Array
 
 
-class PanelProblem(Problem):
+class PanelProblem(Problem, Structure):
     """Each entity's sum over its equations of instruments times residuals.
 
     With a ``basis``, the working instruments are ``z @ inverse(basis)``. That is applied to the
@@ -148,7 +150,7 @@ class PanelProblem(Problem):
     def resampled(self, index: Array, layout: Layout) -> PanelProblem:
         basis = None if self._to_working is None else self.basis
         data = self.data.take(index)
-        return PanelProblem(data, self.options, self.names, self.moment_names, layout, basis)
+        return type(self)(data, self.options, self.names, self.moment_names, layout, basis)
 
     def keeping(self, keep: Sequence[int]) -> PanelProblem:
         data = replace(self.data, z=self.data.z[:, keep])
@@ -158,14 +160,25 @@ class PanelProblem(Problem):
         problem.row_labels = self.row_labels
         return problem
 
-    def generalized_whitener(self, omega: Array) -> Array:
-        return pivoted_whitener(omega)
+    @property
+    def structure(self) -> Structure:
+        return self
 
-    def focus(self) -> Array:
-        """Return the dynamic coefficients, in standard deviations of the differences."""
+    def row_residuals(self, theta: Array) -> None:
+        return None
+
+    def regressions(self) -> Sequence[Regression]:
+        return []
+
+    def escape(self) -> None:
+        return None
+
+    def held_out(self, theta: Array, jacobian: Array) -> HeldOut:
+        # The focus is on the dynamic coefficients, in standard deviations of the differences.
         sizes = np.sqrt(np.sum(self.data.changes**2, axis=2) @ self.layout.weighted_shares)
         sizes[sizes == 0] = 1
-        return np.diag(sizes[1:] / sizes[0])[self.options.dynamic]
+        focus = np.diag(sizes[1:] / sizes[0])[self.options.dynamic]
+        return HeldOut([], np.ones(len(theta), dtype=bool), focus)
 
     # White noise shocks, which give the first-step weight
 

@@ -1,0 +1,69 @@
+"""One linear equation, as the k-class and the tests of instruments see it."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple, Protocol
+
+from skgmm._numerics.layout import Grouping
+from skgmm._numerics.linalg import Array
+
+from .equation import Equation
+from .hat import Hat
+
+if TYPE_CHECKING:
+    from .problem import Problem
+
+
+class Regression(Protocol):
+    """One linear equation, with what the k-class and the tests for weak instruments need."""
+
+    equation: Equation
+
+    @property
+    def instrument_names(self) -> list[str]:
+        """The names of the user's instruments."""
+
+    @property
+    def triangle(self) -> Array:
+        """A square matrix with the average cross-products of the columns of the data."""
+
+    def with_equations(self, equations: list[Equation], names: list[str]) -> Problem:
+        """Return other moments of the same rows."""
+
+    def residual_problem(self, instruments: Array, residuals: Array) -> Problem:
+        """Return the moments of these instruments with each column of ``residuals``."""
+
+    def reduced_form(self, columns: Array, under_null: bool = False) -> Projection:
+        """Regress columns on all the instruments.
+
+        ``under_null`` keeps in the residuals what the excluded instruments explain.
+        """
+
+    def rows(self, columns: Array) -> Array:
+        """Return n x k values of columns, scaled so that their products are weighted means."""
+
+    def absorbed(self, clusters: Grouping | None) -> Hat:
+        """Return the projection on the fixed effects, without those nested in the clusters."""
+
+    def swept(self, rows: Array) -> Array:
+        """Take the fixed effects out of columns that are scaled as those of ``rows`` are."""
+
+
+class Projection(NamedTuple):
+    """The regressions of some columns on the instruments of an equation.
+
+    Attributes
+    ----------
+    slopes : ndarray of shape (excluded instruments, columns)
+    residuals : ndarray
+        As coefficients on the columns of the data.
+    unexplained : ndarray
+        A few rows with the average cross-products of the residuals.
+    problem : Problem
+        The moments whose covariance is n times that of the slopes, column by column.
+    """
+
+    slopes: Array
+    residuals: Array
+    unexplained: Array
+    problem: Problem

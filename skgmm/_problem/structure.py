@@ -1,0 +1,100 @@
+"""What more is known of moments that are instruments times residuals."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from skgmm._numerics.linalg import Array
+
+from .regression import Regression
+
+if TYPE_CHECKING:
+    from .problem import Problem
+
+
+class Structure(ABC):
+    """The answers that a problem has if it knows its instruments and its residuals.
+
+    Every method changes some statistic, so none has a default, and a wrapper cannot forget one.
+    """
+
+    @abstractmethod
+    def homoskedastic(self, theta: Array, center: bool) -> Array:
+        """Return the covariance of the moments if the residuals' variance is constant."""
+
+    @abstractmethod
+    def first_covariance(self) -> Array:
+        """Return the inverse of the first-step weight, such as Z'Z / n."""
+
+    @abstractmethod
+    def first_covariance_rows(self, vector: Array) -> Array:
+        """Return each row's term of ``first_covariance() @ vector``."""
+
+    @abstractmethod
+    def row_residuals(self, theta: Array) -> Array | None:
+        """Return the k x n residuals, or None if a row of the moments sums several."""
+
+    @abstractmethod
+    def regressions(self) -> Sequence[Regression]:
+        """Return the linear equations that have this model's columns in their roles."""
+
+    @abstractmethod
+    def keeping(self, keep: Sequence[int]) -> Problem | None:
+        """Return a problem of the same kind with only these moments, if there is one."""
+
+    @abstractmethod
+    def escape(self) -> tuple[Array, str] | None:
+        """Return a direction in which the estimate is known to run to infinity, and why."""
+
+    @abstractmethod
+    def held_out(self, theta: Array, jacobian: Array) -> HeldOut:
+        """Return what the score needs of these rows, given the Jacobian of the training rows."""
+
+
+class HeldOut(NamedTuple):
+    """What the score knows of a model on held-out rows.
+
+    Attributes
+    ----------
+    stages : list of Stage
+        One for each residual. Without any, the score measures the precision of ``focus``.
+    instrumented : ndarray of bool
+        The parameters whose slopes are not among their own instruments.
+    focus : ndarray
+        As rows, the combinations of the parameters that matter.
+    unlearned : float
+        The sum of the logs of the shares of variance that learners have left.
+    """
+
+    stages: list[Stage]
+    instrumented: Array
+    focus: Array
+    unlearned: float = 0.0
+
+
+class Stage(NamedTuple):
+    """One residual on held-out rows. All its sums over the rows are weighted means.
+
+    Attributes
+    ----------
+    slopes : ndarray of shape (rows, p)
+    instruments : ndarray of shape (rows, q)
+        Orthonormal on the training rows.
+    jacobian : ndarray of shape (q, p)
+        From the training rows. It is therefore their regression of the slopes on the instruments.
+    outcome_variance : float
+        NaN unless the residual is an outcome less a linear prediction.
+    excluded : ndarray, optional
+        For an equation with a first stage: the user's excluded instruments, in its coordinates.
+    """
+
+    residuals: Array
+    slopes: Array
+    instruments: Array
+    jacobian: Array
+    outcome_variance: float = np.nan
+    excluded: Array | None = None

@@ -1,0 +1,102 @@
+"""A user's subclass of ``MomentModel``: its learning step, its start and its moments."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+from sklearn.base import clone
+
+from skgmm._data.containers import disposable
+from skgmm._data.sample import Sample
+from skgmm._numerics.layout import Layout
+from skgmm._numerics.linalg import Array
+from skgmm._problem.problem import Problem
+from skgmm._storage import stored
+from skgmm.base import MomentModel, RowInfo
+from skgmm.base._driver import takes_info
+from skgmm.exceptions import ModelWarning
+
+from ._function import FunctionDriver, FunctionProblem
+from ._user_function import UserFunction, arguments_of, drawn_rows, named_start
+
+
+@stored("SubclassModelDriver")
+class SubclassModelDriver(FunctionDriver):
+    """Drives a user's subclass of ``MomentModel``, of which it has its own clone."""
+
+    def __init__(self, model: Any) -> None:
+        super().__init__(model.moments, model.jacobian, model.predict)
+        self.model = model
+
+    def bind(self, sample: Sample, theta0: Any, fit: bool) -> Problem:
+        if self.model.simulates and sample.frequency and "sample_weight" in sample.tables:
+            raise ValueError(
+                "Frequency weights would count each row's simulated draws many times over. Repeat "
+                "the rows, so that each has its own."
+            )
+        return super().bind(sample, theta0, fit)
+
+    def _columns_read(self, sample: Sample) -> list[str] | None:
+        chosen = self.model.columns()
+        return None if chosen is None else sample.X.select(chosen, "columns()")
+
+    def _function_of(
+        self, sample: Sample, layout: Layout, theta0: Any, fit: bool
+    ) -> tuple[UserFunction, Any]:
+        data = _x_and_y(sample)
+        if not fit:
+            return _moments_of(self.model, data), theta0
+        info = RowInfo(layout)
+        function, start = _learnt(self.model, data, info)
+        sample.warnings.extend(map(ModelWarning, info._warnings))
+        if learns(self.model) and not self.model.orthogonal:
+            sample.notes.append(
+                f"The standard errors take what {type(self.model).__name__} has learnt as known. "
+                "skgmm.inference.bootstrap repeats that step, and so allows for it."
+            )
+        return function, start
+
+    def _prepare_resampling(self, problem: FunctionProblem, sample: Sample) -> None:
+        problem.learns = learns(self.model)
+        if problem.learns and problem.layout.n_rows < len(sample):
+            raise ValueError(
+                "A model that learns must return one row of moments for each row of X. Make the "
+                "lags columns of X, with skgmm.preprocessing.Lags."
+            )
+        problem.relearn = partial(self._relearn, sample, problem.names)
+
+    def _relearn(
+        self, sample: Sample, names: list[str], index: Array, layout: Layout
+    ) -> UserFunction:
+        data = drawn_rows(_x_and_y(sample), index)
+        function, start = _learnt(clone(self.model), data, RowInfo(layout))
+        if named_start(start)[0] != names:
+            raise ValueError("The model has other parameters on this resample than on the data.")
+        return function
+
+
+def learns(model: MomentModel) -> bool:
+    """Tell whether the model defines ``learn(X, y, info)``."""
+    method = getattr(type(model), "learn", None)
+    return method is not MomentModel.learn and callable(method) and takes_info(method, 2)
+
+
+def _x_and_y(sample: Sample) -> list[Any]:
+    return [*arguments_of(sample), None][:2]
+
+
+def _learnt(model: MomentModel, data: list[Any], info: RowInfo) -> tuple[UserFunction, Any]:
+    """Let the model learn from X and y. Return its moments of them, and its starting values."""
+    if learns(model):
+        model.learn(disposable(data[0]), disposable(data[1]), info)
+    function = _moments_of(model, data)
+    X, y = map(disposable, function.arguments)
+    return function, model.start(X, y)
+
+
+def _moments_of(model: MomentModel, data: list[Any]) -> UserFunction:
+    X, y = data
+    if learns(model):
+        X = model.prepare(disposable(X), disposable(y))
+    return UserFunction(model.moments, [X, y], "moment function")
