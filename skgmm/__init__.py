@@ -5,9 +5,11 @@ from . import _compat, exceptions, model_selection  # noqa: F401
 from ._storage import _restore  # noqa: F401
 from .covariance import (
     ClusterCovariance,
+    CosineCovariance,
     HACCovariance,
     HomoskedasticCovariance,
     RobustCovariance,
+    SpatialCovariance,
 )
 from .estimators import GELEstimator, GMMEstimator, IVRegressor
 from .report import compare
@@ -15,12 +17,14 @@ from .report import compare
 __version__ = "0.2.0"
 __all__ = [
     "ClusterCovariance",
+    "CosineCovariance",
     "GELEstimator",
     "GMMEstimator",
     "HACCovariance",
     "HomoskedasticCovariance",
     "IVRegressor",
     "RobustCovariance",
+    "SpatialCovariance",
     "compare",
 ]
 

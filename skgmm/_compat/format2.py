@@ -22,6 +22,8 @@ from skgmm.base._foreign import covariance_driver
 from skgmm.covariance._cluster import ClusterCovariance
 from skgmm.covariance._hac import HACCovariance
 from skgmm.covariance._independent import HomoskedasticCovariance, RobustCovariance
+from skgmm.moments._crossfit import CrossFitted
+from skgmm.moments._linear.partialled import PartialledDriver
 
 
 class Retired:
@@ -41,6 +43,7 @@ _RETIRED_TAGS = [
     "SubclassCovarianceDriver",
     "ChangedCovarianceDriver",
     "ForeignDriver",
+    "FoldLearners",
 ]
 
 
@@ -57,9 +60,23 @@ def migrate(fitted: Any) -> None:
 
 def _record(old: dict[str, Any]) -> Record:
     kept = {name: value for name, value in old.items() if name not in ("recipe", "extras")}
+    if isinstance(old["model"], PartialledDriver):
+        _split_learners(old["model"])
     options = _options(old["recipe"])
     df = covariance_df(options.covariance, old["n"], old["moment_names"])
     return Record(**kept, **typed_extras(old["extras"]), options=options, covariance_df=df)
+
+
+def _split_learners(model: Any) -> None:
+    """Give each column its own learners, where format 2 had one object for all."""
+    old = model.learned
+    names = tuple(ref.name for ref in model.roles[0].exogenous)
+    model.digest = old.digest
+    model.learned = []
+    for ref, learners in old.learners.items():
+        r2 = model.r2[ref.name]
+        loss = (1 - r2) * model.variances[ref.name]
+        model.learned.append((ref, CrossFitted(learners, old.folds, loss, r2, names)))
 
 
 def covariance_df(driver: CovarianceDriver, n: float, names: list[str]) -> float | None:

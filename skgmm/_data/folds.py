@@ -6,6 +6,8 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from scipy import sparse
 from sklearn.model_selection import KFold, check_cv
 from sklearn.utils import check_random_state
 
@@ -15,9 +17,22 @@ from skgmm._numerics.linalg import Array
 Folds = list[tuple[Array, Array]]
 
 
-def given_folds(cv: Any, n_rows: int, groups: list[Array]) -> Folds:
-    """Return the training and test rows of a splitter, or of a list of such pairs."""
-    splits = check_cv(cv).split(np.zeros(n_rows), None, *groups[:1])
+def given_folds(cv: Any, n_rows: int, groups: list[Array], strata: Array | None = None) -> Folds:
+    """Return the training and test rows of a splitter, or of a list of such pairs.
+
+    A stratified splitter balances the values of ``strata``.
+    """
+    splitter = check_cv(cv)
+    if "Stratified" not in type(splitter).__name__:
+        strata = None
+    elif strata is None or 2 * len(np.unique(strata)) > n_rows:
+        raise ValueError(
+            f"cv={type(splitter).__name__} balances the folds on the column that is to be "
+            "learnt, which here is continuous. Use KFold, or pass the folds as a list."
+        )
+    else:
+        strata = np.unique(strata, return_inverse=True)[1]
+    splits = splitter.split(np.zeros(n_rows), strata, *groups[:1])
     folds = [(np.asarray(train), np.asarray(test)) for train, test in splits]
     tested = np.sort(np.concatenate([test for _, test in folds]))
     if not np.array_equal(tested, np.arange(n_rows)):
@@ -32,13 +47,15 @@ def given_folds(cv: Any, n_rows: int, groups: list[Array]) -> Folds:
 
 def independent_groups(layout: Layout) -> list[Array]:
     """Return, for each way of clustering or for a panel's entities, the group of each row."""
+    if layout.origins is not None:  # a copy of a row must not help to predict that row
+        return [layout.origins]
     timeline = layout.timeline
     if timeline.cells is not None and timeline.shape[0] > 1:
         return [timeline.cells // timeline.shape[1]]
     return [grouping.codes for grouping in layout.clusters]
 
 
-def folds_for(layout: Layout, count: int, serial: bool, random_state: Any, turn: float) -> Folds:
+def folds_for(layout: Layout, count: int, random_state: Any, turn: float) -> Folds:
     """Return folds that keep dependent rows together: clusters, entities or runs of periods.
 
     Under clusters in several ways, a fold trains on rows that share no cluster with it (Chiang,
@@ -49,7 +66,7 @@ def folds_for(layout: Layout, count: int, serial: bool, random_state: Any, turn:
     if groups:
         random = check_random_state(random_state)
         ways = [_deal(Grouping.of(codes), count, random) for codes in groups]
-    elif serial:
+    elif layout.in_time:
         periods = Grouping.of(rows if layout.timeline.cells is None else layout.timeline.cells)
         _require_enough(len(periods), count, "periods")
         ways = [np.floor(periods.codes * count / len(periods) + turn).astype(int) % count]
@@ -70,3 +87,28 @@ def _deal(grouping: Grouping, count: int, random: np.random.RandomState) -> Arra
 def _require_enough(n_units: int, count: int, units: str) -> None:
     if n_units < count:
         raise ValueError(f"{n_units} {units} are too few for {count} folds. Lower cv.")
+
+
+def hidden_levels(features: Any, folds: Folds) -> list[str]:
+    """Name the columns that are labels of the very groups that the folds keep whole.
+
+    A learner never sees the level of a row that it must predict, so it cannot learn its effect.
+    """
+    if sparse.issparse(features):
+        return []
+    frame = pd.DataFrame(features)
+    train, test = folds[0]
+    labels = []
+    dummies = []
+    covered = np.zeros(len(test), dtype=bool)  # by a dummy that is zero in all the training rows
+    for name, column in frame.items():
+        if column.dtype.kind == "f" and (column.iloc[:1000].dropna() % 1).any():
+            continue
+        codes, levels = pd.factorize(column)
+        unseen = ~np.isin(codes[test], codes[train])
+        if len(levels) == 2 and unseen.any():
+            dummies.append(str(name))
+            covered |= unseen
+        elif 2 * len(levels) <= len(frame) and unseen.mean() > 0.9:
+            labels.append(str(name))
+    return labels + (dummies if covered.mean() > 0.5 else [])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Iterable, Sized
 from typing import Any
 
@@ -23,6 +24,7 @@ def progress_bar(
     """
     if isinstance(steps, Sized) and len(steps) < 2:
         return steps
-    # Unless it is told, tqdm lets the variable TQDM_DISABLE decide.
-    hidden = {} if show else {"disable": True}
+    # Unless it is told, tqdm lets the variable TQDM_DISABLE decide. A windowed application has no
+    # standard error.
+    hidden = {} if show and sys.stderr is not None else {"disable": True}
     return tqdm(steps, label, total, at_once, delay=0 if at_once else _PATIENCE, **hidden)

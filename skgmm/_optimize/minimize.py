@@ -7,9 +7,9 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed
 
 from skgmm._numerics.linalg import Array, pseudo_inverse
+from skgmm._numerics.parallel import run_jobs
 from skgmm._numerics.progress import progress_bar
 from skgmm._numerics.region import EmptyRegionError, Region
 from skgmm._storage import stored
@@ -93,9 +93,8 @@ def minimize(
     elif len(starts := _with_hint(criterion, starts, region, settings.hint)) == 1:
         solution = _from_one_start(criterion, starts[0], region, settings, stage)
     else:
-        attempts = Parallel(settings.n_jobs, return_as="generator")(
-            delayed(_attempt)(criterion, start, region, settings, stage) for start in starts
-        )
+        jobs = [(criterion, start, region, settings, stage) for start in starts]
+        attempts = run_jobs(_attempt, jobs, settings.n_jobs)
         outcomes = list(progress_bar(f"starts of the {stage or 'search'}", attempts, len(starts)))
         rivals = [outcome for outcome in outcomes if isinstance(outcome, Solution)]
         if not rivals:

@@ -61,6 +61,10 @@ class ModelDriver(ABC):
         """Return ``coef_`` and ``intercept_``, if the prediction is linear in the columns of X."""
         return None
 
+    def learners(self) -> dict[str, Any]:
+        """Return the cross-fitted learners, by the name of what they predict."""
+        return {}
+
     def fixed_effects(self) -> dict[str, tuple[Array, Array]]:
         """Return, per absorbed factor, its labels and their effects in each equation."""
         return {}

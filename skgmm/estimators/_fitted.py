@@ -16,6 +16,7 @@ from skgmm._numerics.linalg import Array
 from skgmm._parameters import documented
 from skgmm._problem.hypothesis import HypothesisTest
 from skgmm._summary.summary import Summary, summarize
+from skgmm.moments._crossfit import CrossFitted
 
 
 @lru_cache(maxsize=32)
@@ -116,6 +117,13 @@ class FittedEstimator(TableEstimator):
             for name, (levels, effects) in factors.items()
         }
         return {name: table.squeeze(axis="columns") for name, table in tables.items()}
+
+    @property
+    def learners_(self) -> dict[str, CrossFitted]:
+        """With learned controls: by column, its fitted learners, their losses and predictions."""
+        if not (learners := self._fitted_record.model.learners()):
+            raise AttributeError("learners_ is for partial_out, and for models that cross-fit.")
+        return learners
 
     def _whitener(self) -> Array:
         record = self._fitted_record

@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 from sklearn.exceptions import ConvergenceWarning
 
 from skgmm._data.options import check_choice, check_integer, check_level
 from skgmm._engine.bound_fit import BoundFit
 from skgmm._engine.method import Method
 from skgmm._numerics.linalg import Array
+from skgmm._numerics.parallel import run_jobs
 from skgmm._numerics.progress import progress_bar
 from skgmm._parameters import documented
 from skgmm._storage import stored
@@ -231,8 +231,8 @@ def _outcomes(
     left = [k for k in range(len(seeds)) if k not in found]
     fit = replace(fit, problem=method.recentred(fit.problem, theta))
     batches = [left[k : k + _BATCH] for k in range(0, len(left), _BATCH)]
-    jobs = (delayed(_batch)(method, fit, resampler, [seeds[k] for k in own]) for own in batches)
-    for own, results in zip(batches, Parallel(n_jobs, return_as="generator")(jobs), strict=True):
+    jobs = ((method, fit, resampler, [seeds[k] for k in own]) for own in batches)
+    for own, results in zip(batches, run_jobs(_batch, jobs, n_jobs), strict=True):
         found.update(zip(own, results, strict=True))
         advance(len(own))
     return [found[k] for k in range(len(seeds))]

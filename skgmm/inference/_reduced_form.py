@@ -5,12 +5,14 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy import fft, optimize, special
+from scipy import optimize, special
 
 from skgmm._engine.bound_fit import BoundFit
 from skgmm._numerics.linalg import Array, explained_ratios, has_negative, whitener_of
 from skgmm._problem.problem import NO_PARAMETERS, Problem
 from skgmm._problem.regression import Regression
+from skgmm.base._foreign import covariance_driver
+from skgmm.covariance._cosine import CosineCovariance
 
 VARIANCES = ("unrestricted", "null", "cosine")
 
@@ -237,18 +239,19 @@ def covariance_under_null(fit: BoundFit, products: Problem) -> Array:
 
 
 def _cosine_covariance(fit: BoundFit, products: Problem, n_moments: int) -> tuple[Array, int]:
-    """Return the equal-weighted cosine estimate, and its number of terms.
-
-    That is 0.4 T^(2/3) (Lazarus, Lewis, Stock and Watson 2018), or enough to invert it.
-    """
-    timeline = products.layout.timeline
-    n_periods = timeline.shape[1]
-    count = max(int(0.4 * timeline.n_observed ** (2 / 3)), n_moments + 2)
-    if fit.covariance.dependence != "serial" or timeline.shape[0] > 1 or count >= n_periods:
+    """Return the equal-weighted cosine estimate, and its number of terms."""
+    layout = products.layout
+    # A test inverts the covariance of one column's moments, so those decide the number of terms.
+    count = covariance_driver(CosineCovariance()).degrees_of_freedom(layout, [""] * n_moments)
+    assert count is not None
+    if (
+        fit.covariance.dependence != "serial"
+        or layout.timeline.shape[0] > 1
+        or count < n_moments + 2
+    ):
         raise ValueError(
-            f"variance='cosine' is for one series of more than {count} periods, fitted with "
-            "HACCovariance. Otherwise, use variance='null'."
+            f"variance='cosine' is for one series of more than {n_moments + 2} periods, fitted "
+            "with HACCovariance. Otherwise, use variance='null'."
         )
-    series = timeline.scatter(products.moments(NO_PARAMETERS))[0]
-    terms = fft.dct(series, axis=0, norm="ortho")[1 : count + 1]
-    return terms.T @ terms / count * n_periods / products.n, count
+    cosines = covariance_driver(CosineCovariance(int(count), center=False))
+    return cosines.estimate(products, NO_PARAMETERS).matrix, int(count)

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 from sklearn.base import clone
 from sklearn.exceptions import FitFailedWarning, NotFittedError
 from sklearn.model_selection import GridSearchCV
@@ -15,6 +14,7 @@ from sklearn.model_selection import GridSearchCV
 from skgmm._data.options import check_level, positions_of
 from skgmm._engine.record import Record
 from skgmm._engine.wald import parameter_table
+from skgmm._numerics.parallel import run_jobs
 from skgmm._numerics.progress import progress_bar
 from skgmm.estimators._unwrap import record_of
 
@@ -80,9 +80,8 @@ def candidate_table(
     candidates = search.cv_results_["params"]
     labels = _labels(candidates)
     own_params = {key: value for key, value in fit_params.items() if key != "groups"}
-    refits = Parallel(search.n_jobs, return_as="generator")(
-        delayed(_refit)(search.estimator, candidate, X, y, own_params) for candidate in candidates
-    )
+    jobs = [(search.estimator, candidate, X, y, own_params) for candidate in candidates]
+    refits = run_jobs(_refit, jobs, search.n_jobs)
     fits = list(progress_bar("refitting the candidates", refits, len(candidates)))
     for label, fit in zip(labels, fits, strict=True):
         if isinstance(fit, str):

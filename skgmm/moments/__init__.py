@@ -1,6 +1,6 @@
 """Moment models: what g(theta) is. Each works in GMMEstimator and GELEstimator."""
 
-from ._linear.crossfit import CrossFit
+from ._crossfit import CrossFit, CrossFitted
 from ._linear.single import LinearIV
 from ._linear.system import LinearSystem
 from ._nonlinear import NonlinearIV
@@ -10,6 +10,7 @@ from ._stable import stable_characteristic_function
 
 __all__ = [
     "CrossFit",
+    "CrossFitted",
     "DynamicPanel",
     "LinearIV",
     "LinearSystem",

@@ -17,6 +17,7 @@ from skgmm.base import MomentModel, RowInfo
 from skgmm.base._driver import takes_info
 from skgmm.exceptions import ModelWarning
 
+from ._crossfit import CrossFitted
 from ._function import FunctionDriver, FunctionProblem
 from ._user_function import UserFunction, arguments_of, drawn_rows, named_start
 
@@ -36,6 +37,10 @@ class SubclassModelDriver(FunctionDriver):
                 "the rows, so that each has its own."
             )
         return super().bind(sample, theta0, fit)
+
+    def learners(self) -> dict[str, Any]:
+        attributes = vars(self.model).items()
+        return {name.rstrip("_"): it for name, it in attributes if isinstance(it, CrossFitted)}
 
     def _columns_read(self, sample: Sample) -> list[str] | None:
         chosen = self.model.columns()

@@ -2,22 +2,31 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
-from joblib import Parallel, delayed
-from sklearn.base import clone
+from sklearn.base import is_classifier
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GroupKFold, KFold
 from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
 
 from skgmm._data.folds import given_folds
+from skgmm._data.learners import (
+    check_classifier,
+    fit_learner,
+    predict_with,
+    row_arguments,
+    unwrapped,
+)
 from skgmm._data.options import listing
 from skgmm._data.sample import Sample, refs
 from skgmm._data.table import Table
 from skgmm._numerics.linalg import Array
+from skgmm._numerics.parallel import run_jobs
 from skgmm._storage import stored
 
 from ._base import ColumnAppender
@@ -35,21 +44,31 @@ class LearnedStage:
     leak: Any = None
 
     @classmethod
-    def fit(cls, regressor: Any, z: Array, w: Array, x: Array) -> LearnedStage:
-        spread = np.linspace(0, len(z) - 1, 2 * _N_REFERENCES + 1).astype(int)[1::2]
-        stage = cls(clone(regressor).fit(np.hstack([z, w]), x), z[np.lexsort(z.T)[spread]])
+    def fit(
+        cls, regressor: Any, z: Array, w: Array, x: Array, arguments: dict[str, Array], rows: Array
+    ) -> LearnedStage:
+        full = fit_learner(regressor, np.hstack([z, w]), x, arguments, rows)
+        spread = np.linspace(0, len(rows) - 1, 2 * _N_REFERENCES + 1).astype(int)[1::2]
+        stage = cls(full, z[rows][np.lexsort(z[rows].T)[spread]])
         if w.shape[1]:
-            stage.leak = clone(regressor).fit(w, stage.predict(z, w))
+            # What leaks is continuous, so a classifier cannot learn it.
+            learner = LinearRegression() if is_classifier(regressor) else regressor
+            arguments = {} if is_classifier(regressor) else arguments
+            leak = np.zeros(len(x))
+            leak[rows] = stage.predict(z[rows], w[rows])
+            stage.leak = fit_learner(learner, w, leak, arguments, rows)
         return stage
 
     def predict(self, z: Array, w: Array) -> Array:
-        prediction = np.ravel(self.full.predict(np.hstack([z, w]))).astype(float)
+        prediction = predict_with(self.full, np.hstack([z, w]))
         if w.shape[1]:
             # Differencing against fixed instruments cancels any term in the controls alone,
             # exactly. A second fit could only approximate that term, and its error would leak.
             rows = (np.hstack([np.broadcast_to(fixed, z.shape), w]) for fixed in self.references)
-            prediction -= np.mean([np.ravel(self.full.predict(row)) for row in rows], axis=0)
-        return prediction if self.leak is None else prediction - np.ravel(self.leak.predict(w))
+            prediction = prediction - np.mean(
+                [predict_with(self.full, row) for row in rows], axis=0
+            )
+        return prediction if self.leak is None else prediction - predict_with(self.leak, w)
 
 
 @stored("LearnedPlan")
@@ -81,7 +100,8 @@ class LearnedInstruments(ColumnAppender):
     Parameters
     ----------
     regressor : scikit-learn regressor, optional
-        By default a linear regression.
+        By default a linear regression. A classifier with ``predict_proba`` serves for a column of
+        two values.
     endogenous : columns of X, default=0
         The columns to learn instruments for.
     instruments : columns of X, optional
@@ -173,13 +193,18 @@ class LearnedInstruments(ColumnAppender):
         table = Table(X, "X")
         plan = self._resolve(table)
         z, w, x = plan.matrices(table)
-        folds = self._folds(table) if cross else []
+        groups = [np.asarray(table.series(name)) for name in table.select(self.groups, "groups")]
+        folds = self._folds(groups, x[:, 0]) if cross else []
         regressor = LinearRegression() if self.regressor is None else self.regressor
-        fitted = Parallel(self.n_jobs)(
-            delayed(LearnedStage.fit)(regressor, z[rows], w[rows], column[rows])
+        for name, column in zip(plan.sources, x.T, strict=True):
+            check_classifier(regressor, column, repr(name), "Give LearnedInstruments a regressor.")
+        arguments = row_arguments(regressor, None, groups[0] if groups else None, warnings.warn)
+        jobs = [
+            (regressor, z, w, column, arguments, rows)
             for rows in [np.arange(len(table)), *(train for train, _ in folds)]
             for column in x.T
-        )
+        ]
+        fitted = list(run_jobs(LearnedStage.fit, jobs, self.n_jobs))
         k = x.shape[1]
         learned = np.empty(x.shape)
         for f, (_, test) in enumerate(folds, start=1):
@@ -189,8 +214,7 @@ class LearnedInstruments(ColumnAppender):
         self._remember(replace(plan, stages=fitted[:k]), table.schema, table.feature_names)
         return table, learned
 
-    def _folds(self, table: Table) -> list[tuple[Array, Array]]:
-        groups = [np.asarray(table.series(name)) for name in table.select(self.groups, "groups")]
+    def _folds(self, groups: list[Array], strata: Array) -> list[tuple[Array, Array]]:
         splitter = self.cv
         if isinstance(splitter, Integral):
             splitter = (
@@ -198,7 +222,16 @@ class LearnedInstruments(ColumnAppender):
                 if groups
                 else KFold(splitter, shuffle=True, random_state=self.random_state)
             )
-        return given_folds(splitter, len(table), groups)
+        return given_folds(splitter, len(strata), groups, strata)
+
+    @property
+    def learners_(self) -> dict[str, Any]:
+        """By endogenous column: the regressor fitted to all the rows. Its features are the
+        instruments, and then the controls.
+        """
+        check_is_fitted(self)
+        pairs = zip(self._record.sources, self._record.stages, strict=True)
+        return {name: unwrapped(stage.full) for name, stage in pairs}
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the first stages to all the rows, for use on new ones.

@@ -3,21 +3,30 @@
 from __future__ import annotations
 
 import copy
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from skgmm._data.options import in_words
+from skgmm._data.options import in_words, listing
 from skgmm._data.sample import Ref, Sample
 from skgmm._data.threads import one_thread_at_a_time
 from skgmm._numerics.layout import Layout
 from skgmm._numerics.linalg import Array
 from skgmm._problem.model import ModelDriver, require_y
 from skgmm._storage import stored
+from skgmm.exceptions import DataWarning, ModelWarning
 from skgmm.moments._column_roles import ONE, Roles
+from skgmm.moments._crossfit import (
+    CrossFitted,
+    Target,
+    cross_fit,
+    digest_of,
+    settings_of,
+    with_losses,
+)
 from skgmm.moments._formula.formula import Formula
 
-from .crossfit import FoldLearners, settings_of
 from .design import Design
 from .driver import LinearDriver, roles_of
 from .problem import LinearProblem
@@ -35,6 +44,10 @@ class PartialledDriver(LinearDriver):
     ----------
     variances, r2 : dict
         By column: its variance, and the share of it that its learner predicts out of fold.
+    learned : list of (Ref, CrossFitted)
+        The learners of each column.
+    digest : bytes
+        A hash of those columns, by which the training rows are recognised again.
     """
 
     def __init__(self, spec: Any) -> None:
@@ -82,35 +95,92 @@ class PartialledDriver(LinearDriver):
         controls = self.roles[0].exogenous
         return sample.tables[controls[0].source].block([ref.name for ref in controls])
 
-    def _prepared(self, sample: Sample, fit: bool) -> Sample:
+    def _check_roles(self, sample: Sample) -> None:
         (roles,) = self.roles
         if not roles.exogenous or not roles.endogenous:
-            raise ValueError(
-                "partial_out needs controls, in exogenous=[...], and the columns whose effect is "
-                "wanted, in endogenous=[...]. Without instruments, those instrument themselves."
+            how = (
+                "outside the brackets, and the columns whose effect is wanted inside them. Write "
+                "'w + [x ~ z]'; or, if x needs no instrument, give the roles in place of a "
+                "formula: endogenous='x', exogenous=['w']."
+                if self.formulas[0]
+                else "in exogenous=[...], and the columns whose effect is wanted, in "
+                "endogenous=[...]. Without instruments, those instrument themselves."
             )
+            raise ValueError(f"partial_out needs controls, {how}")
+        # What a learner misses of a control would otherwise serve as an instrument.
+        if repeated := [ref for ref in roles.instruments if _is_a_control(ref, roles, sample)]:
+            roles.instruments = [ref for ref in roles.instruments if ref not in repeated]
+            names = listing([ref.name for ref in repeated])
+            if not roles.instruments:
+                raise ValueError(f"The instruments {names} all repeat controls. Add another.")
+            message = f"Dropped the redundant instruments {names}, which repeat controls."
+            sample.warnings.append(DataWarning(message))
+
+    def _learn(self, sample: Sample, controls: Any) -> None:
+        (roles,) = self.roles
+        # The endogenous columns come first, for a stratified splitter to balance.
+        columns = dict.fromkeys(roles.endogenous, "endogenous")
+        columns |= dict.fromkeys(roles.outcomes, "outcome")
+        columns |= {ref: "instruments" for ref in roles.instruments if ref != ONE}
+        targets = []
+        for ref, role in columns.items():
+            own = getattr(self.settings, role)
+            learner = self.settings.learner if own is None else own
+            if learner is None:
+                raise ValueError(
+                    f"partial_out has no learner for {ref.name!r}. Pass learner or {role}."
+                )
+            targets.append(Target(repr(ref.name), learner, sample.numbers(ref)))
+
+        def warn(message: str) -> None:
+            sample.warnings.append(ModelWarning(message))
+
+        fitted = cross_fit(self.settings, self.repeat, sample.layout(), controls, targets, warn)
+        by_column = dict(zip(columns, fitted, strict=True))
+        in_order = [
+            ref for ref in roles.outcomes + roles.endogenous + roles.instruments if ref != ONE
+        ]
+        self.learned = [(ref, by_column[ref]) for ref in in_order]
+        self.digest = self._digest(sample)
+
+    def _digest(self, sample: Sample) -> bytes:
+        return digest_of(np.array([sample.numbers(ref) for ref, _ in self.learned], np.float32).T)
+
+    def _prepared(self, sample: Sample, fit: bool) -> Sample:
+        if fit:
+            self._check_roles(sample)
         controls = self._controls(sample)
         if fit:
-            targets = dict.fromkeys(roles.outcomes, "outcome")
-            targets |= dict.fromkeys(roles.endogenous, "endogenous")
-            targets |= {ref: "instruments" for ref in roles.instruments if ref != ONE}
-            self.learned = FoldLearners.fit(self.settings, self.repeat, sample, controls, targets)
+            self._learn(sample, controls)
+        training = fit or self._digest(sample) == self.digest
         tables: dict[str, dict[str, Array]] = {}
-        for ref, prediction in self.learned.held_out(sample, controls).items():
-            tables.setdefault(_residual(ref).source, {})[ref.name] = (
-                sample.numbers(ref) - prediction
-            )
+        for ref, fitted in self.learned:
+            prediction = fitted._out_of_fold(controls) if training else fitted._average(controls)
+            columns = tables.setdefault(_residual(ref).source, {})
+            columns[ref.name] = sample.numbers(ref) - prediction
         for source, columns in tables.items():
             sample = sample.with_table(source, columns)
         if fit:
-            self.variances = {ref.name: _variance(sample, ref) for ref in targets}
-            self.r2 = {ref.name: _explained(sample, ref) for ref in targets}
-            if exact := [name for name, r2 in self.r2.items() if not r2 < 1 - 1e-9]:
-                raise ValueError(
-                    f"The controls predict {exact} perfectly, so nothing of it is left to use. "
-                    "Check that it is not constant, or among the controls."
-                )
+            self._measure(sample, controls)
         return sample
+
+    def _measure(self, sample: Sample, controls: Any) -> None:
+        """Keep how well each column is predicted, and refuse one of which nothing is left."""
+        digest = digest_of(controls)
+        for k, (ref, fitted) in enumerate(self.learned):
+            errors = sample.numbers(_residual(ref))
+            fitted = with_losses(fitted, sample.numbers(ref), errors, sample.raw_weights)
+            self.learned[k] = (ref, replace(fitted, _digest=digest))
+        self.variances = {ref.name: _variance(sample, ref) for ref, _ in self.learned}
+        self.r2 = {ref.name: fitted.r2 for ref, fitted in self.learned}
+        if exact := [name for name, r2 in self.r2.items() if not r2 < 1 - 1e-9]:
+            raise ValueError(
+                f"The controls predict {exact} perfectly, so nothing of it is left to use. "
+                "Check that it is not constant, or among the controls."
+            )
+
+    def learners(self) -> dict[str, CrossFitted]:
+        return {ref.name: fitted for ref, fitted in self.learned}
 
     def _problem(self, design: Design, layout: Layout) -> LinearProblem:
         problem = super()._problem(design, layout)
@@ -126,7 +196,7 @@ class PartialledDriver(LinearDriver):
         splits = f", median of {repeats} splits" if repeats > 1 else ""
         controls = in_words([ref.name for ref in self.roles[0].exogenous])
         return super().facts(moment_names) | {
-            "Learned controls": f"{controls} ({self.learned.folds.max() + 1} folds{splits})",
+            "Learned controls": f"{controls} ({self.learned[0][1].folds.max() + 1} folds{splits})",
             "Out-of-fold R2": in_words([f"{name} {r2:.3f}" for name, r2 in self.r2.items()]),
         }
 
@@ -144,8 +214,9 @@ class PartialledDriver(LinearDriver):
             endogenous = {ref: kept.numbers(ref) for ref in roles.endogenous}
         slopes = self._weights(theta, [_residual(ref) for ref in roles.endogenous])[0]
         # The prediction is E[y | controls] + (x - E[x | controls]) theta.
-        expected = [self.learned.average(ref, controls) for ref in roles.outcomes]
-        unexpected = [x - self.learned.average(ref, controls) for ref, x in endogenous.items()]
+        learned = dict(self.learned)
+        expected = [learned[ref]._average(controls) for ref in roles.outcomes]
+        unexpected = [x - learned[ref]._average(controls) for ref, x in endogenous.items()]
         return (expected + slopes @ unexpected).T, kept
 
 
@@ -153,6 +224,14 @@ def _variance(sample: Sample, ref: Ref) -> float:
     return float(np.cov(sample.numbers(ref), aweights=sample.raw_weights, ddof=0))
 
 
-def _explained(sample: Sample, ref: Ref) -> float:
-    left = np.average(sample.numbers(_residual(ref)) ** 2, weights=sample.raw_weights)
-    return float(1 - left / (_variance(sample, ref) or np.nan))
+def _is_a_control(instrument: Ref, roles: Roles, sample: Sample) -> bool:
+    """Tell whether a column of Z is a control, in any units."""
+    if instrument.source != "Z":
+        return False
+    z = sample.numbers(instrument).astype(float)
+    for control in roles.exogenous:
+        if sample.tables[control.source].is_numeric(control.name):
+            with np.errstate(all="ignore"):
+                if abs(np.corrcoef(z, sample.numbers(control))[0, 1]) > 1 - 1e-9:
+                    return True
+    return False

@@ -1,0 +1,186 @@
+"""The boundary with users' scikit-learn estimators: what they are given, and what they return."""
+
+from __future__ import annotations
+
+import inspect
+import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn import get_config
+from sklearn.base import clone, is_classifier
+from sklearn.pipeline import Pipeline
+from sklearn.utils.metadata_routing import MetadataRouter, get_routing_for_object
+from sklearn.utils.validation import has_fit_parameter
+
+from skgmm._numerics.linalg import Array
+from skgmm._storage import stored
+
+# XGBoost refuses the first three in the name of a feature, and LightGBM most of the rest.
+_AWKWARD = re.compile(r"""[\[\]<>{}",:]""")
+
+
+def rows_of(features: Any, rows: Array | None = None) -> Any:
+    """Return a copy of some rows, or of all, which a learner may overwrite."""
+    if isinstance(features, pd.DataFrame):
+        return features.copy() if rows is None else features.take(rows)
+    return features.copy() if rows is None else features[rows]
+
+
+def row_arguments(
+    learner: Any, weights: Array | None, groups: Array | None, warn: Callable[[str], Any]
+) -> dict[str, Array]:
+    """Return the keywords under which the learner's ``fit`` takes the weights and the groups."""
+    arguments = {}
+    if weights is not None:
+        if keyword := _keyword(learner, "sample_weight"):
+            arguments[keyword] = weights
+        elif _is_routed(learner):
+            warn(
+                f"No part of {type(learner).__name__} requests sample_weight, so it learns from "
+                "unweighted rows. Call set_fit_request(sample_weight=True) on the part that should."
+            )
+        else:
+            warn(
+                f"{type(learner).__name__} takes no sample_weight, so it learns from unweighted "
+                "rows."
+            )
+    if groups is not None and (keyword := _keyword(learner, "groups")):
+        arguments[keyword] = groups
+    return arguments
+
+
+def _is_routed(learner: Any) -> bool:
+    """Tell whether the learner passes metadata on to those of its parts that request them."""
+    if not get_config()["enable_metadata_routing"]:
+        return False
+    try:
+        return isinstance(get_routing_for_object(learner), MetadataRouter)
+    except NotImplementedError:  # a meta-estimator that has no routing yet
+        return False
+
+
+def _keyword(learner: Any, name: str) -> str:
+    """Return the keyword of ``fit`` that reaches the user of weights or groups; "" if none does."""
+    if _is_routed(learner):
+        return name if get_routing_for_object(learner).consumes("fit", [name]) else ""
+    if isinstance(learner, Pipeline):
+        step, last = learner.steps[-1]
+        inner = _keyword(last, name)
+        return inner and f"{step}__{inner}"
+    if name == "groups":  # a search takes them for its splitter
+        splitter = getattr(learner, "cv", None)
+        wanted = hasattr(splitter, "split") and get_routing_for_object(splitter).consumes(
+            "split", [name]
+        )
+        return name if wanted and hasattr(learner, "refit") else ""
+    if has_fit_parameter(learner, name):
+        return name
+    # Searches, stacks and other wrappers pass their keywords on to what they wrap.
+    parameters = inspect.signature(learner.fit).parameters.values()
+    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters):
+        return ""
+    if members := getattr(learner, "estimators", None):
+        takers = [_keyword(member, name) == name for _, member in members if member != "drop"]
+        return name if all(takers) else ""
+    wrapped = [getattr(learner, attribute, None) for attribute in ("estimator", "regressor")]
+    return next((_keyword(inner, name) for inner in wrapped if inner is not None), "")
+
+
+def check_classifier(learner: Any, target: Array, column: str, advice: str) -> None:
+    """Refuse a classifier that cannot stand in for a regression of this column."""
+    if is_classifier(learner) and not (
+        len(np.unique(target)) <= 2 and hasattr(learner, "predict_proba")
+    ):
+        raise ValueError(
+            f"The learner for {column} is a classifier, which needs predict_proba and a column "
+            f"of two values. {advice}"
+        )
+
+
+@stored("TwoValues")
+@dataclass(frozen=True)
+class TwoValues:
+    """A classifier of whether a column takes the higher of its two values, as a regressor.
+
+    It has no classifier if the column took one value only, as take-up does where nobody can get
+    the treatment without the offer.
+    """
+
+    classifier: Any
+    low: float
+    high: float
+
+    def predict(self, features: Any) -> Array:
+        if self.classifier is None:
+            return np.full(features.shape[0], self.low)
+        chance = np.asarray(self.classifier.predict_proba(features)) @ self.classifier.classes_
+        return self.low + (self.high - self.low) * chance
+
+
+@stored("Renaming")
+@dataclass(frozen=True)
+class Renaming:
+    """A learner that was fitted under plain column names, since it refused the real ones."""
+
+    learner: Any
+
+    def predict(self, features: pd.DataFrame) -> Array:
+        return self.learner.predict(_plainly_named(features))
+
+
+def _plainly_named(features: pd.DataFrame) -> pd.DataFrame:
+    names = [
+        f"{_AWKWARD.sub('_', name)}_{j}" if _AWKWARD.search(name) else name
+        for j, name in enumerate(map(str, features.columns))
+    ]
+    return features.set_axis(names, axis=1)
+
+
+def fit_learner(
+    learner: Any, features: Any, target: Array, arguments: dict[str, Array], rows: Array
+) -> Any:
+    """Fit a clone to copies of these rows. Return something that predicts the target's mean."""
+    try:
+        return _fit(learner, rows_of(features, rows), target, arguments, rows)
+    except Exception:
+        # A formula makes names such as C(state)[T.NY]. They come first, since a learner may
+        # select its columns by them.
+        if not any(_AWKWARD.search(str(name)) for name in getattr(features, "columns", ())):
+            raise
+        renamed = _plainly_named(rows_of(features, rows))
+        return Renaming(_fit(learner, renamed, target, arguments, rows))
+
+
+def _fit(
+    learner: Any, features: Any, target: Array, arguments: dict[str, Array], rows: Array
+) -> Any:
+    keywords = {key: values[rows] for key, values in arguments.items()}
+    values = target[rows].astype(float)
+    fitted = clone(learner)
+    if not is_classifier(learner):
+        fitted.fit(features, values, **keywords)
+        return fitted
+    low, high = float(values.min()), float(values.max())
+    if low == high:
+        return TwoValues(None, low, high)
+    fitted.fit(features, (values == high).astype(int), **keywords)
+    return TwoValues(fitted, low, high)
+
+
+def predict_with(learner: Any, features: Any, rows: Array | None = None) -> Array:
+    """Return a fitted learner's predictions for some rows, or for all, in float64."""
+    prediction = np.asarray(learner.predict(rows_of(features, rows)), dtype=float).ravel()
+    if not np.isfinite(prediction).all():
+        raise ValueError(f"A learner predicted NaN or infinity: {unwrapped(learner)!r}.")
+    return prediction
+
+
+def unwrapped(learner: Any) -> Any:
+    """Return the user's own fitted estimator."""
+    if isinstance(learner, Renaming):
+        learner = learner.learner
+    return learner.classifier if isinstance(learner, TwoValues) else learner

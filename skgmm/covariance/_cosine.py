@@ -1,0 +1,125 @@
+"""The equal-weighted cosine estimator of a long-run covariance."""
+
+from __future__ import annotations
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+
+from skgmm.base import MomentCovariance, RowInfo
+
+
+class CosineCovariance(MomentCovariance):
+    """The long-run covariance of a series, from its slowest cosine waves.
+
+    The series is projected on ``n_terms`` cosines, and the estimate is the mean square of those
+    projections. They are nearly independent and normal, so tests have Student's t and Hotelling's
+    distributions with ``n_terms`` degrees of freedom (Lazarus, Lewis, Stock and Watson 2018). A fit
+    with this covariance always uses those, as if it had ``calibrated=True``.
+
+    Parameters
+    ----------
+    n_terms : int, optional
+        The number of cosines. Fewer allow for more persistence, and give wider intervals. The
+        default for T periods is 0.4 T^(2/3), and at least 2 more than the number of moments.
+    time : str or int, optional
+        The column of X, or level of its index, that holds the period. Rows may then come in any
+        order, gaps stay gaps, and rows of the same period are summed.
+    center : bool, default=True
+        Subtract the mean of the moments first. That matters only if the series has gaps, or
+        several rows in a period.
+
+    Attributes
+    ----------
+    covariance_, precision_ : ndarray of shape (q, q)
+        The estimate and its inverse.
+    n_terms_ : int
+        The number of cosines that were used.
+
+    Examples
+    --------
+    >>> from skgmm import CosineCovariance, IVRegressor
+    >>> from skgmm.datasets import load_capm
+    >>> ols = IVRegressor(formula="rfood ~ rmrf", covariance=CosineCovariance()).fit(load_capm())
+    >>> ols.wald_test("rmrf = 1").distribution
+    '1 x F(1, 25)'
+    """
+
+    dependence = "serial"
+
+    def __init__(
+        self, n_terms: int | None = None, *, time: Any = None, center: bool = True
+    ) -> None:
+        self.n_terms = n_terms
+        self.time = time
+        self.center = center
+
+    def columns(self) -> dict[str, Any]:
+        """Name the column ``time``."""
+        return {"time": self.time}
+
+    def _count(self, info: RowInfo) -> int:
+        n_periods = int(info.observed.sum())
+        count = self.n_terms
+        if count is None:
+            count = max(int(0.4 * n_periods ** (2 / 3)), len(info.moment_names) + 2)
+            count = min(count, n_periods - 1)
+        if not isinstance(count, Integral) or not 1 <= count < n_periods:
+            raise ValueError(
+                f"n_terms must be a whole number from 1 to {n_periods - 1}, one less than the "
+                f"number of periods; got {count!r}."
+            )
+        return int(count)
+
+    def tune(self, rows: NDArray[Any], info: RowInfo) -> None:
+        """Fix the number of cosines, as ``n_terms_``."""
+        self.n_terms = self.n_terms_ = self._count(info)
+
+    def _terms(self, rows: NDArray[Any], info: RowInfo) -> NDArray[Any]:
+        (series,) = info.to_grid(rows)
+        return fft.dct(series, axis=0, norm="ortho")[1 : self._count(info) + 1]
+
+    def estimate(self, rows: NDArray[Any], info: RowInfo) -> NDArray[Any]:
+        """Return the mean square of the projections on the cosines.
+
+        Parameters
+        ----------
+        rows : ndarray of shape (n, q)
+            The moments.
+        info : RowInfo
+            Their periods.
+
+        Returns
+        -------
+        ndarray of shape (q, q)
+        """
+        terms = self._terms(rows, info)
+        if len(terms) < rows.shape[1]:
+            info.explain(
+                singular=f"{len(terms)} cosines are too few for {rows.shape[1]} moments. Raise "
+                "n_terms, or use fewer moments."
+            )
+        return terms.T @ terms / len(terms) * info.observed.size / len(rows)
+
+    def kernel_product(self, rows: NDArray[Any], info: RowInfo) -> NDArray[Any]:
+        """Return the part of the rows that lies along the cosines, scaled to the whole."""
+        terms = self._terms(rows, info)
+        n_periods = info.observed.size
+        spectrum = np.zeros((n_periods, rows.shape[1]))
+        spectrum[1 : len(terms) + 1] = terms * n_periods / len(terms)
+        return info.from_grid(fft.idct(spectrum, axis=0, norm="ortho")[None])
+
+    def degrees_of_freedom(self, info: RowInfo) -> float:
+        """Return the number of cosines."""
+        return self._count(info)
+
+    def block_length(self, info: RowInfo) -> float:
+        """Return the number of periods for each cosine."""
+        return info.observed.size / max(self._count(info), 2)
+
+    def describe(self, info: RowInfo) -> str:
+        """Return the line of the summary."""
+        return f"equal-weighted cosine, {self._count(info)} terms"

@@ -1,0 +1,336 @@
+"""Cross-fitting: each row is predicted by a learner that did not see that row."""
+
+from __future__ import annotations
+
+import copy
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.base import BaseEstimator, clone
+from sklearn.pipeline import Pipeline
+from sklearn.utils import check_random_state
+
+from skgmm._data.folds import Folds, folds_for, given_folds, hidden_levels, independent_groups
+from skgmm._data.learners import (
+    check_classifier,
+    fit_learner,
+    predict_with,
+    row_arguments,
+    unwrapped,
+)
+from skgmm._data.options import check_integer, listing
+from skgmm._data.table import Table
+from skgmm._numerics.layout import Layout
+from skgmm._numerics.linalg import Array
+from skgmm._numerics.parallel import run_jobs
+from skgmm._numerics.progress import progress_bar
+from skgmm._storage import stored
+from skgmm.base import RowInfo
+
+ROLES = ("outcome", "endogenous", "instruments")
+
+
+@stored("CrossFit")
+class CrossFit(BaseEstimator):
+    """The learners and folds of ``partial_out``, for double machine learning.
+
+    A model of your own can use the same cross-fitting, through :meth:`learn`.
+
+    A learner is any scikit-learn regressor, pipeline or search, or a classifier with
+    ``predict_proba`` for a column of two values. It gets the controls as they are in X.
+
+    Parameters
+    ----------
+    learner : estimator, optional
+        For each role that has none of its own.
+    outcome, endogenous, instruments : estimator, optional
+        For the columns in that role.
+    cv : int, splitter or list of (train, test), default=5
+        A number of folds follows the covariance: clusters and entities stay whole, and under a HAC
+        a fold is a run of periods. A splitter gets the clusters as its groups, and a stratified one
+        balances the first endogenous column.
+    n_repeats : int, default=1
+        The number of different splits. The estimate is their median, and its variance the median
+        of their variances plus their squared distances from it. Tests that take the data use the
+        split that is nearest to the median.
+    random_state : int or RandomState, default=0
+        The seed of the first split. The learners have their own.
+    n_jobs : int, optional
+        The number of learners that are fitted in parallel.
+    progress : bool, default=True
+        Show a progress bar once the fits have taken two seconds.
+
+    Examples
+    --------
+    >>> from sklearn.neighbors import KNeighborsRegressor
+    >>> from skgmm import IVRegressor
+    >>> from skgmm.datasets import make_partially_linear
+    >>> from skgmm.moments import CrossFit
+    >>> X, y = make_partially_linear(3000, coef=1.0, random_state=0)
+    >>> learned = CrossFit(KNeighborsRegressor(20), n_repeats=3)
+    >>> iv = IVRegressor(endogenous="x", instruments="z", exogenous="rest", partial_out=learned)
+    >>> print(f"{iv.fit(X, y).params_['x']:.1f}")
+    1.0
+    """
+
+    def __init__(
+        self,
+        learner: Any = None,
+        *,
+        outcome: Any = None,
+        endogenous: Any = None,
+        instruments: Any = None,
+        cv: Any = 5,
+        n_repeats: int = 1,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        progress: bool = True,
+    ) -> None:
+        self.learner = learner
+        self.outcome = outcome
+        self.endogenous = endogenous
+        self.instruments = instruments
+        self.cv = cv
+        self.n_repeats = n_repeats
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+        self.progress = progress
+
+    def learn(self, features: Any, target: Any, info: RowInfo, *, where: Any = None) -> CrossFitted:
+        """Cross-fit ``learner`` to one column, inside :meth:`skgmm.base.MomentModel.learn`.
+
+        The folds keep clusters whole, and the learner gets the weights. With a whole number as
+        ``random_state``, every call on the same rows makes the same folds.
+
+        Parameters
+        ----------
+        features : array or data frame of shape (n, k)
+            The columns to predict from.
+        target : array-like of shape (n,)
+            The column to predict.
+        info : RowInfo
+            The argument of that name that ``learn`` was given.
+        where : array-like of bool, optional
+            The rows to learn from, such as the treated ones. All the rows are still predicted.
+
+        Returns
+        -------
+        CrossFitted
+        """
+        if self.n_repeats != 1:
+            raise ValueError("n_repeats is for partial_out. In a model of your own, leave it at 1.")
+        features = _as_features(features)
+        values = np.asarray(target, dtype=float).ravel()
+        layout = info._layout
+        if not len(values) == features.shape[0] == layout.n_rows:
+            raise ValueError(
+                f"features and target must have all the {layout.n_rows} rows that learn was given. "
+                "To learn from some of them, pass a mask as where=."
+            )
+        rows = np.ones(len(values), dtype=bool) if where is None else np.asarray(where, dtype=bool)
+        column = Target("the target", self.learner, values, rows)
+        (fitted,) = cross_fit(settings_of(self), 0, layout, features, [column], info.warn)
+        errors = values - fitted._out_of_fold(features)
+        fitted = with_losses(fitted, values, errors, layout.weighted_shares * rows)
+        return replace(fitted, _digest=digest_of(features))
+
+
+def settings_of(partial_out: Any) -> CrossFit:
+    """Return a copy of the argument as a ``CrossFit``."""
+    if isinstance(partial_out, dict):
+        partial_out = CrossFit().set_params(**partial_out)
+    settings = partial_out if isinstance(partial_out, CrossFit) else CrossFit(partial_out)
+    for role in ("learner", *ROLES):
+        learner = getattr(settings, role)
+        if learner is not None and (isinstance(learner, type) or not hasattr(learner, "fit")):
+            raise ValueError(
+                "partial_out takes a scikit-learn regressor, such as RandomForestRegressor(), or "
+                f"a CrossFit of them; got {learner!r}. List the controls with exogenous=[...]."
+            )
+    repeats = check_integer("n_repeats", settings.n_repeats, 1)
+    if repeats > 1 and not isinstance(settings.cv, Integral):
+        raise ValueError("n_repeats makes its own splits, so cv must be a number of folds.")
+    return clone(settings)
+
+
+@stored("CrossFitted")
+@dataclass(frozen=True, repr=False, eq=False)
+class CrossFitted:
+    """The fitted learners of one column, with one learner for each fold.
+
+    Attributes
+    ----------
+    folds : ndarray of int
+        The fold in which each training row was held out.
+    loss : float
+        The mean squared error of the held-out predictions.
+    r2 : float
+        The share of the column's variance that those predictions explain.
+
+    Examples
+    --------
+    >>> from sklearn.linear_model import Ridge
+    >>> from skgmm import IVRegressor
+    >>> from skgmm.datasets import make_partially_linear
+    >>> X, y = make_partially_linear(500, random_state=0)
+    >>> iv = IVRegressor(endogenous="x", instruments="z", exogenous="rest", partial_out=Ridge())
+    >>> iv.fit(X, y).learners_["x"].estimators
+    [Ridge(), Ridge(), Ridge(), Ridge(), Ridge()]
+    """
+
+    _learners: list[Any]
+    folds: Array
+    loss: float = np.nan
+    r2: float = np.nan
+    _names: tuple[str, ...] = ()
+    _digest: bytes = b""
+
+    @property
+    def estimators(self) -> list[Any]:
+        """The fitted clone for each fold. None stands for a fold whose target was constant."""
+        return [unwrapped(learner) for learner in self._learners]
+
+    @property
+    def selected(self) -> pd.Series:
+        """For a linear learner such as a lasso: the share of the folds that keep each feature."""
+        kept = []
+        for estimator in self.estimators:
+            names = np.array(self._names, dtype=object)
+            estimator = getattr(estimator, "best_estimator_", estimator)
+            if isinstance(estimator, Pipeline) and len(estimator) > 1:
+                names = estimator[:-1].get_feature_names_out(names)
+            final = estimator[-1] if isinstance(estimator, Pipeline) else estimator
+            if not hasattr(final, "coef_"):
+                raise AttributeError(f"selected needs a learner with coef_; got {final!r}.")
+            kept.append(pd.Series(np.ravel(final.coef_) != 0, names, dtype=float))
+        return pd.concat(kept, axis=1).fillna(0).mean(axis=1).rename("selected")
+
+    def predict(self, features: Any) -> Array:
+        """Predict the training rows out of fold, and any other rows by the mean of the folds.
+
+        Parameters
+        ----------
+        features : array or data frame of shape (n, k)
+            The same columns as in training. The training rows are recognised by their values.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        features = _as_features(features)
+        if isinstance(features, pd.DataFrame) and set(self._names) <= set(features):
+            features = features[list(self._names)] if self._names else features
+        if features.shape[0] == len(self.folds) and digest_of(features) == self._digest:
+            return self._out_of_fold(features)
+        return self._average(features)
+
+    def _out_of_fold(self, features: Any) -> Array:
+        predictions = np.empty(len(self.folds))
+        for k, learner in enumerate(self._learners):
+            rows = np.flatnonzero(self.folds == k)
+            predictions[rows] = predict_with(learner, features, rows)
+        return predictions
+
+    def _average(self, features: Any) -> Array:
+        return np.mean([predict_with(learner, features) for learner in self._learners], axis=0)
+
+    def __repr__(self) -> str:
+        learner = next(filter(lambda one: one is not None, self.estimators), "a constant")
+        return f"{len(self._learners)} folds of {learner}, with out-of-fold R2 {self.r2:.3f}"
+
+
+class Target(NamedTuple):
+    """A column to learn, its learner, and the mask of the rows to learn from, if not all."""
+
+    name: str
+    learner: Any
+    values: Array
+    where: Any = None
+
+
+def cross_fit(
+    settings: CrossFit,
+    repeat: int,
+    layout: Layout,
+    features: Any,
+    targets: list[Target],
+    warn: Callable[[str], Any],
+    fit: Callable[..., Any] = fit_learner,
+) -> list[CrossFitted]:
+    """Fit each target's learner to each fold. A stratified splitter balances the first target."""
+    folds = _folds(settings, repeat, layout, targets[0].values)
+    groups = next(iter(independent_groups(layout)), None)
+    if (groups is not None or layout.in_time) and (hidden := hidden_levels(features, folds)):
+        warn(
+            f"The folds keep clusters, entities or runs of periods whole, so the learners never "
+            f"see the level of {listing(hidden, 3)} that they must predict. If those are labels, "
+            "their effects stay in the data and bias the estimate. Pass them as absorb= instead."
+        )
+    jobs = []
+    for target in targets:
+        if target.learner is None:
+            raise ValueError(f"There is no learner for {target.name}. Pass one to CrossFit.")
+        advice = "Give each role its own, as in CrossFit(regressor, endogenous=...)."
+        check_classifier(target.learner, target.values, target.name, advice)
+        arguments = row_arguments(target.learner, layout.multipliers, groups, warn)
+        for train, _ in folds:
+            rows = train if target.where is None else train[np.asarray(target.where, bool)[train]]
+            if not len(rows):
+                raise ValueError(f"A fold has no rows to learn {target.name} from. Lower cv.")
+            jobs.append((target.learner, features, target.values, arguments, rows))
+    label = f"cross-fitting, split {repeat + 1} of {settings.n_repeats}"
+    results = run_jobs(fit, jobs, settings.n_jobs)
+    learners = iter(list(progress_bar(label, results, len(jobs), settings.progress)))
+    places = np.empty(layout.n_rows, np.min_scalar_type(len(folds)))
+    for k, (_, test) in enumerate(folds):
+        places[test] = k
+    names = getattr(features, "columns", [f"x{j}" for j in range(features.shape[1])])
+    return [
+        CrossFitted([next(learners) for _ in folds], places, _names=tuple(map(str, names)))
+        for _ in targets
+    ]
+
+
+def with_losses(fitted: CrossFitted, values: Array, errors: Array, weights: Any) -> CrossFitted:
+    """Add the held-out loss, given the target and its held-out errors."""
+    loss = float(np.average(errors**2, weights=weights))
+    variance = float(np.cov(values, aweights=weights, ddof=0))
+    return replace(fitted, loss=loss, r2=1 - loss / (variance or np.nan))
+
+
+def _folds(settings: CrossFit, repeat: int, layout: Layout, strata: Array) -> Folds:
+    if not isinstance(settings.cv, Integral):
+        return given_folds(settings.cv, layout.n_rows, independent_groups(layout), strata)
+    seed = copy.deepcopy(settings.random_state)
+    if isinstance(seed, Integral):
+        seed = int(seed) + repeat
+    elif seed is not None and repeat:
+        seed = int(check_random_state(seed).randint(2**31, size=repeat)[-1])
+    count = check_integer("cv", settings.cv, 2)
+    return folds_for(layout, count, seed, repeat / settings.n_repeats)
+
+
+def _as_features(features: Any) -> Any:
+    """Return a pandas frame, an array or a sparse matrix of rows."""
+    table = Table(features, "features", flat=True, sparse_ok=True)
+    return table.block(table.names)
+
+
+def digest_of(features: Any) -> bytes:
+    """Return a hash by which the training rows are recognised again."""
+    digest = hashlib.sha256()
+    if sparse.issparse(features):
+        features = pd.DataFrame({"index": features.indices, "value": features.data})
+    for _, column in pd.DataFrame(features).items():
+        if column.dtype.kind in "biuf":
+            # Single precision, so that a last digit lost in a file or a pipeline does not matter.
+            digest.update(column.to_numpy(dtype=np.float32, na_value=np.nan).tobytes())
+        else:
+            digest.update(pd.factorize(column)[0].tobytes())
+    return digest.digest()
