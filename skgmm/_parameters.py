@@ -98,6 +98,12 @@ debiased : bool, default=False
     Correct for a small sample, as Stata's ``small`` does: multiply the covariance by n / (n - p)
     and use t in place of z. For C clusters the factor is C / (C - 1) (n - 1) / (n - p), with
     C - 1 degrees of freedom.
+calibrated : bool, default=False
+    Use the best known small-sample errors and distributions for this covariance and method, so
+    that a 5% test rejects about 5% of the time. It applies to every p-value and interval, and the
+    summary says what was chosen. A default ``HACCovariance()`` then takes a longer bandwidth,
+    which can change an efficient estimate. The default gives the digits of Stata and R, and warns
+    where those cannot be trusted. See :doc:`/inference`.
 missing : {"raise", "drop"}, default="raise"
     What to do with incomplete rows. Dropped rows are counted in the summary, and stay gaps in time.
 weight_type : {"sampling", "frequency"}, default="sampling"

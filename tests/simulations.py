@@ -17,6 +17,7 @@ from sklearn.preprocessing import SplineTransformer
 from skgmm import GMMEstimator, HACCovariance, IVRegressor, datasets
 from skgmm import inference as infer
 from skgmm.covariance import ClusterCovariance, HomoskedasticCovariance
+from skgmm.exceptions import SizeWarning
 from skgmm.moments import DynamicPanel, NonlinearIV, SimulatedMoments
 from tests.helpers import SIMULATED, linear
 
@@ -28,7 +29,7 @@ def run(design, replication, gap=0):
     """Return one replication, on draws that no other design shares."""
     random = np.random.default_rng([zlib.crc32(design.encode()), replication])
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The .* clusters count as only|One cluster holds")
+        warnings.simplefilter("ignore", SizeWarning)
         found = DESIGNS[design](random, gap)
     return {name: bool(getattr(test, "pvalue", test) <= 0.05) for name, test in found.items()}
 

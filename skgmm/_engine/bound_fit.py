@@ -16,6 +16,7 @@ from skgmm._optimize.check import unidentified
 from skgmm._optimize.criteria import ContinuouslyUpdated
 from skgmm._optimize.minimize import SearchSettings
 from skgmm._problem.equation_fit import fitted_per_equation
+from skgmm._problem.hypothesis import Reference, ScalarVariance, Wishart
 from skgmm._problem.problem import NO_PARAMETERS, Problem
 from skgmm.base._driver import CovarianceDriver
 from skgmm.base._omega import Omega, too_few_rows
@@ -41,6 +42,15 @@ class BoundFit:
     debiased: bool
 
     @property
+    def calibrated(self) -> bool:
+        return self.covariance.calibrated
+
+    @property
+    def corrected(self) -> bool:
+        """Whether covariances get a small-sample factor."""
+        return self.debiased or (self.calibrated and not self.covariance.df_only)
+
+    @property
     def n_overidentifying(self) -> int:
         """The number of overidentifying restrictions."""
         return self.problem.q - self.region.n_free
@@ -56,7 +66,7 @@ class BoundFit:
 
     def correction_for(self, layout: Layout) -> Correction:
         """Return the small-sample correction on these rows, which may be a resample."""
-        if not self.debiased:
+        if not self.corrected:
             return no_correction(len(self.n_free_by_equation))
         return correction(layout, self.covariance, self.n_free_by_equation)
 
@@ -84,12 +94,12 @@ class BoundFit:
     def omega(self, theta: Array) -> Array:
         """Return the covariance of the moments that errors and tests use."""
         matrix = self.estimate(theta).matrix
-        return matrix * np.outer(self.scale, self.scale) if self.debiased else matrix
+        return matrix * np.outer(self.scale, self.scale) if self.corrected else matrix
 
     def omega_of(self, other: Problem, fitted: int) -> Array:
         """Apply the covariance to fixed moments of the same rows, after so many parameters."""
         matrix = self.covariance.estimate(other, NO_PARAMETERS).matrix
-        if not self.debiased:
+        if not self.corrected:
             return matrix
         return matrix * correction(other.layout, self.covariance, np.array([fitted])).factors[0]
 
@@ -131,6 +141,25 @@ class BoundFit:
         covariance = self.covariance.tuned_as(self.estimate(theta))
         return self if covariance is self.covariance else replace(self, covariance=covariance)
 
+    def covariance_df(self, theta: Array) -> float | None:
+        """Return the degrees of freedom of the covariance at theta, if they are known."""
+        covariance = self.covariance.tuned_as(self.estimate(theta))
+        return covariance.degrees_of_freedom(self.problem.layout, self.problem.moment_names)
+
+    def reference(self, theta: Array) -> Reference:
+        """Return the distribution of a test that inverts the covariance of some moments."""
+        if not self.calibrated:
+            return ScalarVariance()
+        df_resid = float(self.correction.df.min())
+        if self.covariance.constant_variance:
+            return ScalarVariance(df_resid)
+        if (df := self.covariance_df(theta)) is None:
+            raise ValueError(
+                f"calibrated=True needs the degrees of freedom of {self.covariance.name}. Subclass "
+                "skgmm.base.MomentCovariance, and define degrees_of_freedom(info)."
+            )
+        return Wishart(min(df, df_resid))
+
     def for_problem(self, problem: Problem) -> BoundFit:
         """Return the fit of other moments of the same rows, without any restrictions."""
         region = Region.unbounded(problem.names)
@@ -142,7 +171,7 @@ class BoundFit:
         words = [self.estimate(theta).description]
         if not (self.covariance.center or self.covariance.is_foreign):
             words.append("uncentred")
-        if self.debiased:
+        if self.debiased and not self.calibrated:
             words.append("debiased")
         return ", ".join(words)
 
@@ -155,8 +184,9 @@ class BoundFit:
                 "so the model is not identified. Add moments or instruments, or fix parameters "
                 "with constraints."
             )
-        if self.debiased and np.isnan(self.correction.factors).any():
-            raise ValueError("debiased=True takes more observations than parameters.")
+        if self.corrected and np.isnan(self.correction.factors).any():
+            option = "calibrated" if self.calibrated else "debiased"
+            raise ValueError(f"{option}=True takes more observations than parameters.")
         knowable = problem.linear and region.linear and not problem.known_identified
         if knowable and (lost := unidentified(problem, region, problem.start)):
             raise ValueError(

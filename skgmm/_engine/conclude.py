@@ -16,10 +16,10 @@ from skgmm.base._omega import fewer_moments
 from skgmm.exceptions import CovarianceWarning, ModelWarning, SizeWarning
 
 from .bound_fit import BoundFit
-from .few_clusters import few_clusters
 from .method import Result
 from .options import FitOptions
 from .record import Record
+from .size import j_cautions
 
 
 def conclude(
@@ -43,17 +43,27 @@ def conclude(
         facts["Starts"] = _compare_starts(solution, result.cov, warnings)
     layout = fit.problem.layout
     small_sample = fit.debiased or result.df is not None
-    if layout.clusters and result.df is None and solution.converged:
-        warnings += map(SizeWarning, few_clusters(fit, result.sensitivity))
+    if record.covariance_df is None and fit.covariance.dependence != "unknown":
+        doubts.append(
+            f"{fit.covariance.name} does not state its degrees of freedom, so the tests assume a "
+            "large sample."
+        )
     if layout.n_absorbed - layout.n_nested > layout.n / 20 and not small_sample:
         message = (
             f"{layout.n_absorbed:,} absorbed effects use up much of the {layout.n:,.0f} rows, "
-            "which makes these standard errors too small. Pass debiased=True."
+            "which makes these standard errors too small. Pass debiased=True or calibrated=True."
         )
         warnings.append(SizeWarning(message))
     warnings = distinct_warnings(warnings)
     warned = [str(warning) for warning in warnings]
-    notes = _verdicts(result) + doubts + result.notes + diagnostics.notes + warned + sample.notes
+    notes = (
+        _verdicts(result, record)
+        + doubts
+        + result.notes
+        + diagnostics.notes
+        + warned
+        + sample.notes
+    )
     return replace(record, facts=facts, notes=notes, cautions=doubts + warned), warnings
 
 
@@ -85,7 +95,7 @@ def _facts(
     return facts | {"Converged": _convergence(result.solution)}
 
 
-def _verdicts(result: Result) -> list[str]:
+def _verdicts(result: Result, record: Record) -> list[str]:
     """Say in words what a reader must not miss."""
     solution = result.solution
     pvalue = result.tests["j"].pvalue
@@ -97,7 +107,7 @@ def _verdicts(result: Result) -> list[str]:
             f"The estimate is on a bound: {', '.join(solution.active)}. Standard errors and tests "
             "ignore that, and do not have their usual distribution there."
         )
-    if pvalue < 0.05:
+    if pvalue < 0.05 and not j_cautions(record):  # which the summary gives in its place
         level = "p < 0.0001" if pvalue < 1e-4 else f"p = {pvalue:.2g}"
         notes.append(
             f"The J test rejects at 5% ({level}): the data contradict some moment "

@@ -37,11 +37,12 @@ def correction(layout: Layout, covariance: CovarianceDriver, fitted: Array) -> C
     units = covariance.units(layout)
     df_resid = layout.df_resid(fitted) + layout.n_nested
     df_resid = np.where(df_resid > 0, df_resid, np.nan)
+    within = (n_residuals - 1) / df_resid if layout.sequential else n_residuals / (df_resid + 1)
+    if covariance.calibrated:  # the estimate has its own first ratio, and its own df
+        return Correction(within, df_resid)
     if units == n_residuals and not layout.clusters:
         return Correction(n_residuals / df_resid, df_resid)
-    within = (n_residuals - 1) / df_resid if layout.sequential else n_residuals / (df_resid + 1)
-    factors = units / max(units - 1, 1) * within
-    return Correction(factors, np.full(len(fitted), units - 1.0))
+    return Correction(units / max(units - 1, 1) * within, np.full(len(fitted), units - 1.0))
 
 
 def no_correction(n_equations: int) -> Correction:

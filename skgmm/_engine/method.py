@@ -9,7 +9,8 @@ from skgmm._numerics.linalg import Array, Sandwich
 from skgmm._optimize.criteria import Criterion
 from skgmm._optimize.minimize import Solution
 from skgmm._problem.derived import Derived
-from skgmm._problem.hypothesis import HypothesisTest
+from skgmm._problem.hat import ClusterLeverage
+from skgmm._problem.hypothesis import HypothesisTest, Reference
 from skgmm._problem.problem import Problem
 from skgmm._storage import stored
 
@@ -52,6 +53,12 @@ class Result:
         The same for any other weight: that of one step, or that of the CUE at its estimate.
     df : ndarray of shape (p,), optional
         The degrees of freedom of the t tests, if the covariance of the estimate has its own.
+    leverage : ClusterLeverage, optional
+        Under CR2: what gives the degrees of freedom of any other test.
+    allows_for_leverage, allows_for_many : bool
+        Whether the errors allow for leverage, and for many instruments.
+    reference : Wishart or ScalarVariance, optional
+        Under ``calibrated=True``: the distribution of tests that compare efficient criteria.
     """
 
     fit: BoundFit
@@ -63,6 +70,10 @@ class Result:
     efficient_whitener: Array | None = None
     other_whitener: Array | None = None
     df: Array | None = None
+    leverage: ClusterLeverage | None = None
+    allows_for_leverage: bool = False
+    allows_for_many: bool = False
+    reference: Reference | None = None
     kappa: float | None = None
     multipliers: Multipliers | None = None
     facts: dict[str, str] = field(default_factory=dict)
@@ -87,6 +98,20 @@ class Method(ABC):
     @abstractmethod
     def run(self, fit: BoundFit) -> Result:
         """Estimate the parameters, their covariance and the tests of the moments."""
+
+    @abstractmethod
+    def for_small_samples(self, fit: BoundFit) -> Method:
+        """Return the method with the best standard errors for this fit, unless they were stated."""
+
+    @property
+    @abstractmethod
+    def estimates_weight(self) -> bool:
+        """Whether the estimate depends on the inverse of an estimated covariance."""
+
+    @property
+    @abstractmethod
+    def leans_to_ols(self) -> bool:
+        """Whether many instruments bias the estimate, as they do 2SLS and two-step GMM."""
 
     @property
     def needs_rows(self) -> bool:

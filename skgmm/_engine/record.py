@@ -18,10 +18,12 @@ from skgmm._data.table import Schema, Table
 from skgmm._numerics.linalg import Array, Sandwich, column_norms
 from skgmm._optimize.criteria import Criterion, FixedWeight
 from skgmm._problem.diagnostics import Diagnostics
-from skgmm._problem.hypothesis import HypothesisTest
+from skgmm._problem.hat import ClusterLeverage
+from skgmm._problem.hypothesis import HypothesisTest, Reference, ScalarVariance, Wishart
 from skgmm._problem.model import ModelDriver
 from skgmm._storage import stored
 
+from .accuracy import Accuracy
 from .bound_fit import BoundFit
 from .method import Multipliers, Result
 from .options import FitOptions
@@ -45,7 +47,7 @@ class Record:
         The degrees of freedom of each parameter's t test; infinite for a z test.
     omega, iid : ndarray of shape (q, q)
         The chosen covariance at the estimate, and the centred one of independent rows.
-    sensitivity, efficient_whitener, other_whitener, kappa, multipliers
+    sensitivity, efficient_whitener, other_whitener, kappa, multipliers, leverage, reference
         As in ``Result``.
     active : list of str
         The bounds and inequalities that bind.
@@ -54,7 +56,9 @@ class Record:
     wide_steps : ndarray, optional
         The steps of the Jacobian, if the moments are not smooth.
     covariance_df : float, optional
-        The degrees of freedom of ``omega``, if its covariance states them.
+        The degrees of freedom of ``omega``, if they are known.
+    accuracy : Accuracy, optional
+        None if the fit failed, or was stored in format 1 or 2.
     """
 
     options: FitOptions
@@ -89,6 +93,9 @@ class Record:
     starts: list[tuple[Array, float, bool]]
     wide_steps: Array | None
     covariance_df: float | None = None
+    leverage: ClusterLeverage | None = None
+    reference: Reference | None = None
+    accuracy: Accuracy | None = None
     outcome: str = ""  # of an auxiliary regression, which the model does not name
 
     @classmethod
@@ -106,6 +113,7 @@ class Record:
         solution = result.solution
         theta = solution.theta
         fixed = fit.with_fixed_bandwidth(theta)
+        diagnostics = problem.diagnostics(replace(result, fit=fixed))
         return cls(
             options=replace(options, covariance=fixed.covariance),
             model=model,
@@ -131,14 +139,19 @@ class Record:
             kappa=result.kappa,
             multipliers=result.multipliers,
             tests=result.tests,
-            diagnostics=problem.diagnostics(replace(result, fit=fixed)),
+            diagnostics=diagnostics,
             active=list(solution.active),
             facts={},
             notes=[],
             cautions=[],
             starts=[(rival.theta, rival.value, rival.converged) for rival in solution.rivals],
             wide_steps=problem.wide_steps,
-            covariance_df=fixed.covariance.degrees_of_freedom(problem.layout, problem.moment_names),
+            covariance_df=fit.covariance_df(theta),
+            leverage=result.leverage,
+            reference=result.reference,
+            accuracy=Accuracy.of(result, diagnostics, options.method)
+            if solution.converged
+            else None,
         )
 
     @property
@@ -151,9 +164,37 @@ class Record:
         """The name of each linear equation."""
         return [self.outcome] if self.outcome else self.model.outcomes
 
-    def df_of(self, derivative: Array) -> float:
-        """Return the residual degrees of freedom of functions with this derivative."""
-        return float(self.df[derivative.any(axis=0)].min(initial=self.df.max()))
+    def first_stage_notes(self) -> list[str]:
+        """Say in words which first stages are unavailable or weak."""
+        many = any("many instruments" in text.replace("_", " ") for text in self.facts.values())
+        return [note for stage in self.diagnostics.first_stages or [] for note in stage.notes(many)]
+
+    @property
+    def calibrated(self) -> bool:
+        return self.reference is not None
+
+    @property
+    def criterion_reference(self) -> Reference:
+        """The distribution of LR and LM statistics, which compare efficient criteria."""
+        return self.reference or ScalarVariance(self.df_resid)
+
+    @property
+    def moment_reference(self) -> Reference:
+        """The distribution of a statistic, such as J, that some moments are zero."""
+        if isinstance(self.reference, Wishart) and self.options.covariance.center:
+            return Wishart(self.reference.df)
+        return ScalarVariance()
+
+    def wald_reference(self, derivative: Array) -> Reference:
+        """Return the distribution of the Wald statistic of functions with this derivative."""
+        df = float(self.df[derivative.any(axis=0)].min(initial=self.df.max()))
+        if self.leverage is not None and derivative.any():
+            return Wishart(np.nan_to_num(self.leverage.degrees_of_freedom(derivative), nan=df))
+        if isinstance(self.reference, Wishart):
+            efficient = self.options.method.estimates_weight
+            whole = max(self.reference.denominator(1) if efficient else self.reference.df, df)
+            return Wishart(whole, share=df / whole)
+        return Wishart(df) if self.options.method.cov_type == "cr2" else ScalarVariance(df)
 
     def read(self, X: Any, others: Mapping[str, Any]) -> Sample:
         """Read data after ``fit``, and match their columns to those seen then."""

@@ -12,9 +12,10 @@ from skgmm._data.options import check_level
 from skgmm._data.restrictions import read_hypothesis
 from skgmm._numerics.linalg import Array, NotPositiveDefiniteError
 from skgmm._numerics.region import evaluate
-from skgmm._problem.hypothesis import HypothesisTest, chi2_test, unavailable
+from skgmm._problem.hypothesis import HypothesisTest, unavailable
 
 from .record import Record
+from .size import parameter_cautions, warn_of_size
 
 
 def ratio_table(
@@ -46,7 +47,7 @@ def slopes_test(record: Record, slopes: tuple[int, ...]) -> HypothesisTest:
         statistic = record.cov.mapped(rows).distance(rows @ record.theta)
     except NotPositiveDefiniteError:
         return unavailable(name, len(slopes), "their covariance has no inverse")
-    return chi2_test(name, statistic, len(slopes), record.df_of(rows))
+    return record.wald_reference(rows).test(name, statistic, len(slopes))
 
 
 def fit_statistics(record: Record) -> pd.DataFrame:
@@ -81,4 +82,5 @@ def wald(record: Record, hypothesis: Any) -> HypothesisTest:
             "The covariance of these restrictions has no inverse. They repeat each other or the "
             "fit's own constraints, or there are more of them than clusters."
         ) from None
-    return chi2_test("Wald test", statistic, len(values), record.df_of(rows))
+    warn_of_size(parameter_cautions(record, rows.any(axis=0), len(values)), stacklevel=4)
+    return record.wald_reference(rows).test("Wald test", statistic, len(values))

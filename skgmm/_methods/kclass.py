@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from skgmm._engine.accuracy import MANY_INSTRUMENTS
 from skgmm._engine.bound_fit import BoundFit
 from skgmm._engine.method import Method, Result
 from skgmm._numerics.linalg import Array, Sandwich, explained_ratios, invert_upper, pseudo_inverse
@@ -16,7 +17,7 @@ from skgmm._problem.regression import Regression
 from skgmm._storage import stored
 
 from .gmm.method import GMM, projected_j
-from .many import MANY, liml_covariance
+from .many import MANY, error_factor, liml_covariance
 
 LABELS = {"liml": "LIML", "fuller": "Fuller", "kclass": "k-class"}
 
@@ -48,6 +49,22 @@ class KClass(Method):
     @property
     def needs_rows(self) -> bool:
         return self.cov_type == MANY
+
+    @property
+    def estimates_weight(self) -> bool:
+        return False
+
+    @property
+    def leans_to_ols(self) -> bool:
+        return False
+
+    def for_small_samples(self, fit: BoundFit) -> Method:
+        layout = fit.problem.layout
+        n_excluded = fit.problem.q - self._regression(fit.problem).equation.n_exogenous
+        independent = fit.covariance.dependence == "independent" and layout.counts is None
+        feasible = independent or (fit.covariance.by_blocks and len(layout.clusters) == 1)
+        many = self.name != "kclass" and n_excluded >= MANY_INSTRUMENTS
+        return replace(self, cov_type=MANY) if many and feasible else self
 
     def _regression(self, problem: Problem) -> Regression:
         if (regression := single_regression(problem)) is None:
@@ -87,14 +104,14 @@ class KClass(Method):
             # Fitted values times residuals do not sum to zero here, and centring would hide that.
             held = fit.with_fixed_bandwidth(theta)
             if held.covariance.center and fit.n_overidentifying:
-                held = replace(held, covariance=held.covariance.uncentred())
+                held = replace(held, covariance=held.covariance.centred(False))
             meat = first_stage.T @ held.omega(theta) @ first_stage
         if self.name == "kclass" and kappa != 1:
             sensitivity *= np.nan  # the estimate is no function of the moments alone
         cov = Sandwich(bread / np.sqrt(problem.n), meat)
         if self.cov_type == MANY:
             cov = liml_covariance(fit, theta)
-            cov = Sandwich(cov.bread * fit.scale[0], cov.meat)
+            cov = Sandwich(cov.bread * error_factor(fit), cov.meat)
         notes: list[str] = []
         return Result(
             fit,
@@ -104,6 +121,7 @@ class KClass(Method):
             sensitivity,
             {"j": self._j_test(fit, theta, notes), **tests},
             kappa=kappa,
+            allows_for_many=self.cov_type == MANY,
             notes=notes,
         )
 

@@ -9,12 +9,14 @@ from __future__ import annotations
 import numpy as np
 
 from skgmm._engine.bound_fit import BoundFit
+from skgmm._engine.method import Result
 from skgmm._numerics.layout import Grouping
-from skgmm._numerics.linalg import Array, Sandwich, invert_upper
+from skgmm._numerics.linalg import Sandwich, invert_upper
 from skgmm._problem.problem import single_regression
 from skgmm._problem.regression import Regression
 
 POWERS = {"hc2": 0.5, "hc3": 1.0, "cr2": 0.5, "cr3": 1.0}
+_MOST_DUMMIES = 2**25  # numbers in the columns of absorbed effects
 
 
 def independent_units(fit: BoundFit, what: str) -> tuple[Regression, Grouping | None]:
@@ -31,8 +33,23 @@ def independent_units(fit: BoundFit, what: str) -> tuple[Regression, Grouping | 
     return regression, clusters[0] if clusters else None
 
 
-def corrected(fit: BoundFit, theta: Array, cov_type: str) -> tuple[Sandwich, Array]:
-    """Return the covariance of the estimate, and the degrees of freedom of each t test."""
+def best_for(fit: BoundFit) -> str:
+    """Return "hc2" or "cr2" if this fit can have them at a modest cost, and else "standard"."""
+    layout = fit.problem.layout
+    if not fit.covariance.has_row_terms or len(layout.clusters) > 1:
+        return "standard"
+    if single_regression(fit.problem) is None or fit.region.equalities or fit.region.inequalities:
+        return "standard"
+    # Absorbed effects that cut across the clusters may have to become dense columns.
+    if layout.n_rows * (layout.n_absorbed - layout.n_nested) > _MOST_DUMMIES:
+        return "standard"
+    return "cr2" if layout.clusters else "hc2"
+
+
+def correct(result: Result, cov_type: str) -> None:
+    """Give the result these errors, and the degrees of freedom of each t test."""
+    fit = result.fit
+    theta = result.theta
     regression, clusters = independent_units(fit, f"cov_type={cov_type!r}")
     if cov_type.startswith("cr") == (clusters is None) or not fit.covariance.has_row_terms:
         raise ValueError(
@@ -51,10 +68,14 @@ def corrected(fit: BoundFit, theta: Array, cov_type: str) -> tuple[Sandwich, Arr
     if clusters is None:
         if layout.counts is not None:
             scores /= np.sqrt(layout.counts)[:, None]
-        df = np.full(len(theta), layout.df_resid(len(theta)))
+        result.df = np.full(len(theta), layout.df_resid(len(theta)))
+        if fit.calibrated and cov_type == "hc2":
+            result.df = hat.row_degrees_of_freedom(weights @ bread.T, layout.counts)
     else:
         scores = clusters.sums(scores)
-        df = np.full(len(theta), len(clusters) - 1.0)
+        result.df = np.full(len(theta), len(clusters) - 1.0)
         if cov_type == "cr2":
-            df = np.array([hat.satterthwaite(weights @ row, clusters) for row in bread])
-    return Sandwich(bread, scores.T @ scores), df
+            result.df = np.array([hat.satterthwaite(weights @ row, clusters) for row in bread])
+            result.leverage = hat.cluster_leverage(weights, clusters, bread)
+    result.cov = Sandwich(bread, scores.T @ scores)
+    result.allows_for_leverage = True

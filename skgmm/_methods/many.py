@@ -80,6 +80,12 @@ class _Rows:
         return Sandwich(pseudo_inverse(slope), meat)
 
 
+def error_factor(fit: BoundFit) -> float:
+    """Return the small-sample factor on errors that do not come from the fit's covariance."""
+    lost = fit.covariance.lost_share(fit.problem.layout) if fit.calibrated else 0.0
+    return float(fit.scale[0] / np.sqrt(1 - lost))
+
+
 def liml_covariance(fit: BoundFit, theta: Array) -> Sandwich:
     """Return the covariance of Hausman, Newey, Woutersen, Chao and Swanson (2012) for LIML.
 
@@ -112,6 +118,17 @@ class Jackknife(Method):
     def needs_rows(self) -> bool:
         return True
 
+    @property
+    def estimates_weight(self) -> bool:
+        return False
+
+    @property
+    def leans_to_ols(self) -> bool:
+        return False
+
+    def for_small_samples(self, fit: BoundFit) -> Method:
+        return self
+
     def run(self, fit: BoundFit) -> Result:
         rows = _Rows(fit, "method='jive'")
         regression = rows.regression
@@ -134,9 +151,10 @@ class Jackknife(Method):
             fit,
             f"jackknife IV (UJIVE), leaving out each {left_out}",
             Solution(theta, 0.0),
-            Sandwich(cov.bread * fit.scale[0], cov.meat),
+            Sandwich(cov.bread * error_factor(fit), cov.meat),
             variance.sensitivity(fit, theta, first_whitener(fit.problem)),
             {"j": projected_j(fit, theta)},
+            allows_for_many=True,
             facts={"Std. errors": "robust to heteroskedasticity and many instruments"},
         )
 

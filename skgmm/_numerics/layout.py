@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -199,6 +199,8 @@ class Layout:
     columns: Mapping[str, Array] = field(default_factory=dict)
     in_time: bool = False
     origins: Array | None = None
+
+    in_memory: ClassVar[bool] = True  # False where the rows are the partitions of a Dask collection
 
     @classmethod
     def weighted(cls, n_rows: int, weights: Array | None, frequency: bool) -> Layout:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from skgmm._numerics.linalg import (
     Array,
@@ -17,6 +16,7 @@ from skgmm._numerics.linalg import (
 )
 from skgmm._storage import stored
 
+from .hypothesis import Reference, ScalarVariance
 from .nagar import critical_effective_f
 
 WEAK = 10.0  # Staiger and Stock's rule of thumb
@@ -41,6 +41,9 @@ def _wald(slopes: Array, variance: Array) -> float:
     return float(np.sum(parts[varies] ** 2 / values[varies]))
 
 
+_LARGE_SAMPLE = ScalarVariance()
+
+
 @stored("FirstStage")
 @dataclass(frozen=True)
 class FirstStage:
@@ -62,6 +65,7 @@ class FirstStage:
     variance: Array
     df_resid: float
     failure: str
+    reference: Reference = _LARGE_SAMPLE  # of the Wald statistic of the slopes
 
     def _variance_along(self, direction: Array) -> Array:
         """Return the variance of ``slopes @ direction``."""
@@ -150,7 +154,7 @@ class FirstStage:
             f, effective = self._f_statistics(np.eye(k)[j], np.eye(n_excluded))
             rows[name] = {
                 "f_statistic": f,
-                "f_pvalue": special.chdtrc(n_excluded, n_excluded * f),
+                "f_pvalue": self.reference.pvalues(n_excluded * f, n_excluded),
                 "partial_r2": partial[j],
                 "shea_r2": ols_variances[j] / iv_variances[j],
                 "effective_f": effective if k == 1 else np.nan,
@@ -159,8 +163,8 @@ class FirstStage:
             }
         return rows
 
-    def notes(self) -> list[str]:
-        """Say in words what is unavailable or weak."""
+    def notes(self, allows_for_many: bool = False) -> list[str]:
+        """Say in words what is unavailable or weak, for a fit whose errors may allow for that."""
         rows = self.rows()
         notes = []
         if any(np.isnan(row["f_statistic"]) for row in rows.values()):
@@ -186,8 +190,16 @@ class FirstStage:
         else:
             return notes
         cure = "skgmm.inference.weak_iv_set stays valid."
-        if len(self.slopes) >= MANY:
-            cure = "with this many, use method='jive', or LIML with cov_type='many_instruments'."
+        if allows_for_many:
+            cure = (
+                "this method allows for many instruments, but not for a joint F near 1. "
+                "skgmm.inference.weak_iv_set stays valid after a fit with calibrated=True."
+            )
+        elif len(self.slopes) >= MANY:
+            cure = (
+                "with this many, use IVRegressor with method='jive', or with method='liml' and "
+                "calibrated=True."
+            )
         notes.append(
             f"The instruments for {', '.join(self.names)} {verdict}: the "
             f"{'effective' if single else 'Kleibergen-Paap'} F is {strength:.3g}, below {limit}. "

@@ -8,11 +8,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from skgmm._numerics.layout import Grouping
+from skgmm._numerics.layout import Grouping, sum_by
 from skgmm._numerics.limits import check_allocation
-from skgmm._numerics.linalg import Array
+from skgmm._numerics.linalg import Array, partial_whitener
+from skgmm._storage import stored
 
 _FITS_ITSELF = 1 - 1e-9  # a leverage this high is 1
+# With more clusters or numbers, a joint test takes the least df of its coefficients.
+_MOST_CLUSTERS = 200
+_MOST_STORED = 2**18
 _TOO_MANY = "Absorb fewer factors, or cluster so that their levels are nested in the clusters."
 
 
@@ -97,8 +101,86 @@ class Hat:
         if self.dummies is not None:
             thin = summing @ self.dummies
             shared += (thin * thin).sum(axis=1)
-            squares += 2 * np.sum((thin.T @ dense) ** 2) + np.sum((thin @ thin.T).data ** 2)
+            squares += 2 * np.sum((thin.T @ dense) ** 2) + _squared_gram(thin)
         return float(np.sum(own - shared) ** 2 / (own @ own - 2 * own @ shared + squares))
+
+    def row_degrees_of_freedom(self, weights: Array, counts: Array | None) -> Array:
+        """Return ``satterthwaite`` for each column of weights, with each observation a cluster.
+
+        The entries off the diagonal of H take about k / n of the result, and count as just that.
+        """
+        counts = np.ones(len(weights)) if counts is None else counts
+        variances = weights**2 * (np.maximum(1 - self.leverages / counts, 0) / counts)[:, None]
+        squares = counts @ variances**2
+        df = (counts @ variances) ** 2 / np.where(squares > 0, squares, np.inf)
+        rank = round(float(self.leverages.sum()))
+        return np.maximum(df * (1 - rank / counts.sum()), 1)
+
+    def cluster_leverage(
+        self, weights: Array, clusters: Grouping, bread: Array
+    ) -> ClusterLeverage | None:
+        """Return each cluster's products with the weights, if those are few enough to store."""
+        k = weights.shape[1]
+        width = self.columns.shape[1] + (0 if self.dummies is None else self.dummies.shape[1])
+        if len(clusters) > _MOST_CLUSTERS or len(clusters) * k * (k + width) > _MOST_STORED:
+            return None
+        shared = clusters.cross_products(self.columns, weights)
+        if self.dummies is not None:
+            cells = clusters.codes * self.dummies.shape[1] + self.dummies.indices
+            size = len(clusters) * self.dummies.shape[1]
+            own = sum_by(cells, weights * self.dummies.data[:, None], size)
+            shared = np.concatenate([shared, own.reshape(len(clusters), -1, k)], axis=1)
+        return ClusterLeverage(clusters.cross_products(weights, weights), shared, bread)
+
+
+@stored("ClusterLeverage")
+@dataclass(frozen=True)
+class ClusterLeverage:
+    """The sums by cluster that give CR2's degrees of freedom for any restrictions.
+
+    The error of the estimate is ``bread @ sum(W_g' residuals_g)``, and H = UU'.
+
+    Attributes
+    ----------
+    own, shared : ndarray
+        For each cluster, W_g'W_g and U_g'W_g.
+    """
+
+    own: Array
+    shared: Array
+    bread: Array
+
+    def degrees_of_freedom(self, restrictions: Array) -> float:
+        """Return those of the Wishart matrix that has the same total variance as the estimate.
+
+        This is the HTZ test of Pustejovsky and Tipton (2018). Under independent errors, the scores
+        of the clusters g and h have the covariance C_gh = [g = h] W_g'W_g - (U_g'W_g)'(U_h'W_h).
+        Once their sum over g = h is the identity, the result for p restrictions is
+            p (p + 1) / sum over g and h of (tr(C_gh C_gh) + tr(C_gh)^2).
+        """
+        contrasts = np.linalg.qr((restrictions @ self.bread).T)[0]
+        shared = self.shared @ contrasts
+        own = contrasts.T @ self.own @ contrasts
+        whitener = partial_whitener(own.sum(axis=0) - np.einsum("grs,grt->st", shared, shared))
+        shared = shared @ whitener.T
+        own = whitener @ own @ whitener.T
+        total = 0.0
+        for g in range(len(own)):
+            blocks = -shared[g].T @ shared
+            blocks[g] += own[g]
+            total += np.einsum("hst,hts->", blocks, blocks) + np.sum(
+                np.einsum("hss->h", blocks) ** 2
+            )
+        p = len(whitener)
+        return p * (p + 1) / total if total > 0 else np.nan
+
+
+def _squared_gram(matrix: sparse.csr_array) -> float:
+    """Return the sum of the squares of MM', which is that of M'M. The smaller one is formed."""
+    by_rows = np.sum(np.diff(matrix.indptr).astype(float) ** 2)
+    by_columns = np.sum(np.bincount(matrix.indices).astype(float) ** 2)
+    gram = matrix.T @ matrix if by_rows < by_columns else matrix @ matrix.T
+    return float(np.sum(gram.data**2))
 
 
 def _inflation(leverages: Array, power: float) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -19,7 +20,8 @@ class HypothesisTest:
     ----------
     name : str
     statistic : float
-        NaN if the test is unavailable. For an F test it is ``df`` times the F that is printed.
+        NaN if the test is unavailable. For an F test it is ``df`` times the F that is printed, and
+        so includes any small-sample scaling.
     df : int
         Degrees of freedom: the number of restrictions.
     pvalue : float
@@ -71,7 +73,7 @@ def chi2_test(name: str, statistic: float, df: int, df_resid: float = np.inf) ->
             name, statistic, df, float(special.chdtrc(df, statistic)), f"chi2({df})"
         )
     pvalue = float(special.fdtrc(df, df_resid, statistic / df))
-    return HypothesisTest(name, statistic, df, pvalue, f"{df} x F({df}, {df_resid:g})")
+    return HypothesisTest(name, statistic, df, pvalue, f"{df} x F({df}, {round(df_resid, 2):g})")
 
 
 def unavailable(name: str, df: int, reason: str) -> HypothesisTest:
@@ -83,3 +85,87 @@ def critical(level: float, df: int, df_resid: float = np.inf) -> float:
     if np.isinf(df_resid):
         return float(special.chdtri(df, 1 - level))
     return float(df * special.fdtri(df, df_resid, level))
+
+
+@stored("Wishart")
+@dataclass(frozen=True)
+class Wishart:
+    """The distribution of tests whose covariance is Wishart with ``df`` degrees of freedom.
+
+    Take a statistic S for p restrictions, which is efficient given q other moments whose own
+    statistic is J. Then (Sun 2014; Hwang and Sun 2017)
+
+        (df - q - p + 1) / (df + J) * S    is    p * F(p, df - q - p + 1).
+
+    With q = 0 and J = 0, that is Hotelling's T squared. Where the tested coefficients rest on only
+    a ``share`` of the terms, F keeps that share of its second degrees of freedom.
+    """
+
+    df: float
+    q: int = 0
+    j: Any = 0.0
+    share: float = 1.0
+
+    def denominator(self, p: int) -> float:
+        """Return the second degrees of freedom of F, which for p = 1 are those of Student's t."""
+        return (self.df - self.q - p + 1) * self.share
+
+    def scale(self, p: int) -> Any:
+        return (self.df - self.q - p + 1) / (self.df + self.j)
+
+    def pvalues(self, statistics: Any, p: int) -> Any:
+        return special.fdtrc(p, self.denominator(p), statistics * self.scale(p) / p)
+
+    def too_few(self, p: int) -> str:
+        """Return why there is no test of p restrictions; empty if there is one."""
+        if self.denominator(p) > 0.5:
+            return ""
+        return (
+            f"the covariance has {self.df:.3g} degrees of freedom, which are too few for "
+            f"{p + self.q} restrictions"
+        )
+
+    def test(self, name: str, statistic: float, p: int) -> HypothesisTest:
+        if p and (reason := self.too_few(p)):
+            return unavailable(name, p, reason)
+        return chi2_test(name, statistic * self.scale(p), p, self.denominator(p))
+
+    def critical(self, level: float, p: int) -> float:
+        """Return the statistic, before it is scaled, that has the p-value ``1 - level``."""
+        if reason := self.too_few(p):
+            raise ValueError(f"There is no confidence set, since {reason}. Use fewer moments.")
+        return critical(level, p, self.denominator(p)) / self.scale(p)
+
+
+@stored("ScalarVariance")
+@dataclass(frozen=True)
+class ScalarVariance:
+    """The distribution of tests whose covariance is known, but for one variance.
+
+    That variance has ``df`` degrees of freedom, so a statistic for p restrictions is p F(p, df).
+    With infinite ``df`` it is chi-squared, as all the large-sample tests assume.
+    """
+
+    df: float = np.inf
+
+    def denominator(self, p: int) -> float:
+        return self.df
+
+    def pvalues(self, statistics: Any, p: int) -> Any:
+        if np.isinf(self.df):
+            return special.chdtrc(p, statistics)
+        return special.fdtrc(p, self.df, statistics / p)
+
+    def test(self, name: str, statistic: float, p: int) -> HypothesisTest:
+        return chi2_test(name, statistic, p, self.df)
+
+    def critical(self, level: float, p: int) -> float:
+        return critical(level, p, self.df)
+
+
+Reference = Wishart | ScalarVariance
+
+
+def given(reference: Reference, q: int, j: Any) -> Reference:
+    """Return the distribution of a test that is efficient given q moments with the statistic j."""
+    return Wishart(reference.df, q, j) if isinstance(reference, Wishart) else reference

@@ -8,8 +8,11 @@ import textwrap
 import numpy as np
 import pandas as pd
 
+from skgmm._engine.method import Multipliers
 from skgmm._engine.record import Record
+from skgmm._engine.size import summary_cautions, warn_of_size
 from skgmm._engine.wald import fit_statistics, parameter_table, ratio_table, slopes_test
+from skgmm._numerics.linalg import partial_whitener
 from skgmm._problem.first_stage import FirstStage
 from skgmm._problem.hypothesis import outcome
 from skgmm._storage import stored
@@ -94,13 +97,10 @@ def summarize(record: Record, level: float) -> Summary:
         Block([list(fact) for fact in record.facts.items()]),
         _ratio_block(table, ["", "estimate", "std. error", letter, "p-value", *limits]),
     ]
-    if record.df.min() < record.df.max() and record.options.method.cov_type == "cr2":
+    if record.calibrated or (record.options.method.cov_type == "cr2" and np.ptp(record.df)):
         blocks[1] = blocks[1].beside("df", [f"{df:.1f}" for df in record.df])
     if record.multipliers is not None and record.tests["j"].df:
-        lam = record.multipliers.values
-        errors = record.multipliers.std_errors
-        header = ["Multipliers", "lambda", "std. error", "z", "p-value"]
-        blocks.append(_ratio_block(ratio_table(lam, errors, record.moment_names, np.inf), header))
+        blocks.append(_multiplier_block(record, record.multipliers))
     diagnostics = record.diagnostics
     tests = [*record.tests.values(), *filter(None, [diagnostics.sargan]), *diagnostics.tests]
     lines = [[test.name, outcome(test)] for test in tests]
@@ -109,11 +109,26 @@ def summarize(record: Record, level: float) -> Summary:
     blocks.append(Block(lines))
     if len(diagnostics.equations) > 1:
         blocks.append(table_block(fit_statistics(record)[["r2", "root_mse"]].rename(columns=_FIT)))
-    notes = list(record.notes)
+    cautions = summary_cautions(record)
+    warn_of_size(cautions, stacklevel=4)
+    notes = record.notes + cautions
     if stages := record.diagnostics.first_stages:
         blocks.append(first_stage_block(stages))
-        notes += [note for stage in stages for note in stage.notes()]
+        notes += record.first_stage_notes()
     return Summary(f"{record.options.owner}: {record.label}", blocks, notes, table)
+
+
+def _multiplier_block(record: Record, multipliers: Multipliers) -> Block:
+    # A moment that its own parameter sets to zero has a multiplier without variance. Its error is
+    # then only rounding, beside what it would be if no parameter were estimated.
+    whitener = np.linalg.solve(record.basis, partial_whitener(np.nan_to_num(record.omega)).T)
+    unrestricted = np.linalg.norm(whitener, axis=1) / np.sqrt(record.n)
+    errors = np.where(multipliers.std_errors > 1e-5 * unrestricted, multipliers.std_errors, np.nan)
+    df = record.moment_reference.df
+    table = ratio_table(multipliers.values, errors, record.moment_names, df)
+    return _ratio_block(
+        table, ["Multipliers", "lambda", "std. error", "z" if np.isinf(df) else "t", "p-value"]
+    )
 
 
 def _fit_lines(record: Record) -> list[list[str]]:

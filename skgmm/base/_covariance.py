@@ -76,8 +76,8 @@ class MomentCovariance(TransformerMixin, TableEstimator, ABC):
     center : bool
         Whether the mean is subtracted from the rows first; by default it is.
     large_sample_tests : bool
-        False by default, so that a fit uses :meth:`degrees_of_freedom` whenever they are stated,
-        as it does under ``calibrated=True``. True leaves that choice to the user.
+        False by default, so that tests use :meth:`degrees_of_freedom` whenever they are stated.
+        If True, they do so only under ``calibrated=True``, and otherwise match other software.
     covariance_, precision_ : ndarray of shape (q, q)
         After ``fit``: the estimate and its inverse.
     location_ : ndarray of shape (q,)

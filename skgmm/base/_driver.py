@@ -14,10 +14,10 @@ import numpy as np
 
 from skgmm._data.options import check_choice, check_flag
 from skgmm._data.sample import Labels, Sample
-from skgmm._numerics.layout import Grouping, Layout
+from skgmm._numerics.layout import Grouping, Layout, effective_clusters
 from skgmm._numerics.limits import check_allocation
 from skgmm._numerics.linalg import Array, cholesky, unit_diagonal, without_constants
-from skgmm._problem.problem import Problem, homoskedastic_covariance
+from skgmm._problem.problem import NO_PARAMETERS, FixedRows, Problem, homoskedastic_covariance
 from skgmm._storage import stored
 
 from ._labels import read_labels
@@ -28,6 +28,7 @@ from ._row_info import RowInfo
 if TYPE_CHECKING:
     from ._covariance import MomentCovariance
 
+_MOST_LOST = 0.9  # of the variance; one cluster, or an endless bandwidth, would lose it all
 DEPENDENCE = ("independent", "clustered", "serial", "spatial", "unknown")
 # Multiplies a vector by the n x n matrix K that pairs the rows: omega = g'Kg / n.
 Pairing = Callable[[Array], Array]
@@ -36,6 +37,8 @@ Pairing = Callable[[Array], Array]
 @cache
 def takes_info(method: Callable[..., Any], position: int) -> bool:
     """Tell whether a method has a parameter for a ``RowInfo`` at this position, after self."""
+    if not callable(method):
+        return False
     for parameter in list(inspect.signature(method).parameters.values())[position + 1 :][:1]:
         required = parameter.default is parameter.empty
         return parameter.name == "info" or (required and parameter.kind < parameter.VAR_POSITIONAL)
@@ -56,6 +59,11 @@ class CovarianceDriver:
     ----------
     covariance : MomentCovariance
         A private copy, which is never changed.
+    calibrated : bool
+        Whether tests allow for a small sample. Each estimate is then made unbiased, too.
+    df_only : bool
+        Whether that is because the covariance states its degrees of freedom, and not because the
+        user asked. The tests are then the published ones, without further corrections.
     is_tuned : bool
         Whether that copy has made its data-driven choices, which then stay as they are.
     """
@@ -65,13 +73,18 @@ class CovarianceDriver:
     center: bool
     dependence: str
     calibrated: bool = False
+    df_only: bool = False
     is_tuned: bool = False
 
     @classmethod
     def of(cls, covariance: MomentCovariance, calibrated: bool = False) -> CovarianceDriver:
         center = check_flag("center", covariance.center)
         dependence = check_choice("dependence", covariance.dependence, DEPENDENCE)
-        return cls(covariance, type(covariance).__name__, center, dependence, calibrated)
+        kind = type(covariance)
+        states_df = _owner(kind, "degrees_of_freedom").__name__ != "MomentCovariance"
+        df_only = states_df and not kind.large_sample_tests and not calibrated
+        df_only = df_only and takes_info(kind.degrees_of_freedom, 0)
+        return cls(covariance, kind.__name__, center, dependence, calibrated or df_only, df_only)
 
     # Methods are looked up on the class, since an argument of a subclass may have the same name.
 
@@ -92,6 +105,11 @@ class CovarianceDriver:
     @property
     def _takes_info(self) -> bool:
         return takes_info(self._kind.estimate, 1)
+
+    @property
+    def _tunes(self) -> bool:
+        own = _owner(self._kind, "tune").__name__ != "MomentCovariance"
+        return own and takes_info(self._kind.tune, 1)
 
     @property
     def is_foreign(self) -> bool:
@@ -127,7 +145,7 @@ class CovarianceDriver:
         return labels
 
     def info(self, layout: Layout, names: Sequence[str] = ()) -> RowInfo:
-        return RowInfo(self._with_clusters(layout), names, self.calibrated)
+        return RowInfo(self._with_clusters(layout), names, self.calibrated and not self.df_only)
 
     def _with_clusters(self, layout: Layout) -> Layout:
         """Make each row its own cluster where the rows are sums over clusters already."""
@@ -151,6 +169,8 @@ class CovarianceDriver:
             matrix = self._kind._from_sums(tuned, problem, theta, self.center, info)
         if matrix is None:
             matrix, tuned, info = self._from_rows(problem, theta)
+        if self.calibrated:
+            matrix = matrix / (1 - self.lost_share(layout, tuned))
         return Omega(
             matrix,
             self._kind.describe(tuned, info) if self._takes_info else self.name,
@@ -160,6 +180,28 @@ class CovarianceDriver:
             self.dependence,
             tuned,
         )
+
+    def lost_share(self, layout: Layout, tuned: Any = None) -> float:
+        """Return the share of the variance that the estimate loses by fitting the rows' mean.
+
+        For an estimate g'Kg / n it is 1'K1 / n^2: the estimate from a column of ones, over n.
+        """
+        if self.constant_variance or self.dependence == "independent":
+            return 1 / (layout.n_residuals if self.constant_variance else layout.n)
+        if self.by_blocks:
+            squares = sum(sign * way.sizes @ way.sizes for sign, way in layout.signed_clusters)
+            return min(squares / layout.n**2, _MOST_LOST) if layout.clusters else 1 / layout.n
+        covariance = tuned or self.covariance
+        if layout.cache.get("lost share", [None])[0] is not covariance:
+            ones = FixedRows(np.ones((layout.n_rows, 1)), layout)
+            share = self.probe(covariance).estimate(ones, NO_PARAMETERS).matrix[0, 0] / layout.n
+            layout.cache["lost share"] = (covariance, float(np.clip(share, 0, _MOST_LOST)))
+        return layout.cache["lost share"][1]
+
+    def probe(self, tuned: Any = None) -> CovarianceDriver:
+        """Return a driver that takes rows just as they are: no centring, and no correction."""
+        plain = replace(self, covariance=tuned or self.covariance, calibrated=False, is_tuned=True)
+        return plain.centred(False)
 
     def rows(self, problem: Problem, theta: Array) -> tuple[Array, Layout]:
         """Return centred working moments that need no thought of weights, and their layout."""
@@ -184,9 +226,10 @@ class CovarianceDriver:
         def homoskedastic(center: bool) -> Array:
             return basis.T @ homoskedastic_covariance(problem, theta, center) @ basis
 
-        info = RowInfo(layout, problem.moment_names, self.calibrated, homoskedastic)
+        asked = self.calibrated and not self.df_only
+        info = RowInfo(layout, problem.moment_names, asked, homoskedastic)
         tuned = self.covariance
-        if not self.is_tuned and _owner(self._kind, "tune").__name__ != "MomentCovariance":
+        if not self.is_tuned and self._tunes:
             tuned = copy.copy(tuned)
             self._kind.tune(tuned, rows @ basis, info)
         if self._has("kernel_product"):
@@ -240,10 +283,12 @@ class CovarianceDriver:
             return self
         return replace(self, covariance=omega.tuned, is_tuned=True)
 
-    def uncentred(self) -> CovarianceDriver:
+    def centred(self, center: bool = True) -> CovarianceDriver:
+        if center == self.center or self.is_foreign:
+            return self
         covariance = copy.copy(self.covariance)
-        covariance.center = False
-        return replace(self, covariance=covariance, center=False)
+        covariance.center = center
+        return replace(self, covariance=covariance, center=center)
 
     def as_parent(self, problem: Problem, theta: Array) -> CovarianceDriver:
         """Return the driver of the built-in parent class, if that gives the same estimate.
@@ -283,8 +328,14 @@ class CovarianceDriver:
         return min(map(len, layout.clusters), default=layout.n)
 
     def degrees_of_freedom(self, layout: Layout, names: Sequence[str]) -> float | None:
-        """Return those of the estimate, or None if the covariance does not say."""
-        found = self._kind.degrees_of_freedom(self.covariance, self.info(layout, names))
+        """Return the degrees of freedom of the estimate, or None if they are not known."""
+        info = self.info(layout, names)
+        method = self._kind.degrees_of_freedom
+        found = method(self.covariance, info) if takes_info(method, 0) else None
+        if found is None and self.dependence == "independent":
+            return layout.n - 1.0
+        if found is None and self.dependence == "clustered":
+            return min(map(effective_clusters, info.cluster_sizes))
         if found is None:
             return None
         if not isinstance(found, Real) or not float(found) > 0:
@@ -312,6 +363,7 @@ class CovarianceDriver:
         info = self.info(layout)
         if self._kind.kernel_product(self.covariance, np.zeros((layout.n_rows, 1)), info) is None:
             return None
+        factor = 1 / (1 - self.lost_share(layout)) if self.calibrated else 1.0
 
         def multiply(vector: Array) -> Array:
             if self.center:
@@ -319,7 +371,7 @@ class CovarianceDriver:
             if self.dependence != "independent":  # copies of a row are paired with each other
                 vector = layout.totals(vector)
             product = self._kind.kernel_product(self.covariance, vector[:, None], info)[:, 0]
-            product = layout.totals(product)
+            product = layout.totals(product) * factor
             return product - layout.shares * product.sum() if self.center else product
 
         return multiply

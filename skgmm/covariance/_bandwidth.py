@@ -15,6 +15,7 @@ RULES = {
     "andrews_arma": "constant",
     "newey_west": "pilot_rate",
     "rule_of_thumb": "thumb",
+    "testing": "weight",
 }
 
 
@@ -37,6 +38,8 @@ def choose(
     whitened: bool,
 ) -> float:
     """Apply a rule. ``n`` counts the periods before any were lost to prewhitening."""
+    if rule == "testing":
+        return _for_testing(kernel, n, series.shape[-1])
     if rule == "rule_of_thumb":
         assert kernel.thumb is not None
         return float(int(4 * (n / 100) ** kernel.thumb[0]) + kernel.thumb[1])
@@ -57,6 +60,19 @@ def choose(
         alpha = mass @ bend**2 / mass.sum() if variance.any() else 0.0
     # b = c (alpha n)^(1 / (2r + 1)) for a kernel of order r: Andrews (1991), equation 6.2.
     return float(kernel.constant * (alpha * n) ** (1 / (2 * kernel.order + 1)))
+
+
+def _for_testing(kernel: Kernel, n: int, n_moments: int) -> float:
+    """Return the bandwidth that balances the size of a 5% test against its power.
+
+    Lazarus, Lewis, Stock and Watson (2018) find 1.3 sqrt(n) for Bartlett's kernel, and for smoother
+    ones the bandwidth that leaves 0.4 n^(2/3) degrees of freedom. A bandwidth b leaves about
+    n / (b * integral of the squared kernel) of them, and a test needs more than it has moments.
+    """
+    weights = kernel.lag_weights(100.0, 5000)
+    integral = (2 * weights @ weights - 1) / 100
+    best = 1.3 * np.sqrt(n) if kernel.order == 1 else n / (integral * 0.4 * n ** (2 / 3))
+    return float(min(best, n / (integral * (n_moments + 4))))
 
 
 def _newey_west(series: Array, lags: int, order: int) -> float:

@@ -18,7 +18,7 @@ class CosineCovariance(MomentCovariance):
     The series is projected on ``n_terms`` cosines, and the estimate is the mean square of those
     projections. They are nearly independent and normal, so tests have Student's t and Hotelling's
     distributions with ``n_terms`` degrees of freedom (Lazarus, Lewis, Stock and Watson 2018). A fit
-    with this covariance always uses those, as if it had ``calibrated=True``.
+    with this covariance always uses those. ``calibrated=True`` also allows for uneven regressors.
 
     Parameters
     ----------

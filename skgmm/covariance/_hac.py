@@ -36,8 +36,10 @@ class HACCovariance(MomentCovariance):
         from an array of x >= 0 to weights. Truncated and Tukey-Hanning estimates can be indefinite.
     bandwidth : float, str or callable, default="andrews"
         A positive number; "andrews" (AR(1) plug-in), "andrews_arma" (ARMA(1, 1) plug-in),
-        "newey_west" or "rule_of_thumb" (Zivot and Wang's table 1.1); or a function from the
-        centred, prewhitened moment matrix to a number.
+        "newey_west", "rule_of_thumb" (Zivot and Wang's table 1.1) or "testing"; or a function from
+        the centred, prewhitened moment matrix to a number. "testing" is the longer bandwidth of
+        Lazarus, Lewis, Stock and Watson (2018). It takes the place of "andrews" in GMM and
+        ``IVRegressor`` under ``calibrated=True``, and needs that option's critical values.
     prewhiten : int, default=0
         The order of the VAR that is filtered out first (Andrews and Monahan 1992).
     bandwidth_weights : array-like of shape (q,) or "unit_free", optional
@@ -118,7 +120,9 @@ class HACCovariance(MomentCovariance):
                 found = self.bandwidth(series[observed])
                 self.bandwidth = check_number("The result of bandwidth()", found, 0)
             else:
-                self._rule = self.bandwidth
+                # Andrews' rule minimises the error of the estimate, and is too short for tests.
+                for_tests = info.calibrated and self.bandwidth == "andrews"
+                self._rule = "testing" if for_tests else self.bandwidth
                 self.bandwidth = self._by_rule(kernel, series, observed, info)
         self.bandwidth_ = float(self.bandwidth)
 

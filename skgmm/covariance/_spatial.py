@@ -267,5 +267,7 @@ class _Neighbours:
             product[sites] = block @ sums
             if first_pass:
                 self.row_sum += self.sizes[sites] @ (block @ self.sizes) / self.sizes.sum()
-                self.squares += (self.sizes[sites][block.row] * self.sizes[block.col]) @ block.data**2
+                self.squares += (
+                    self.sizes[sites][block.row] * self.sizes[block.col]
+                ) @ block.data**2
         return product[self.site]

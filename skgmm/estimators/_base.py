@@ -16,10 +16,10 @@ from skgmm._data.options import check_choice, check_flag, check_integer, check_n
 from skgmm._data.sample import Sample
 from skgmm._engine.bound_fit import BoundFit
 from skgmm._engine.conclude import conclude
-from skgmm._engine.estimation import estimate, median_of
 from skgmm._engine.method import Method
 from skgmm._engine.options import FitOptions
 from skgmm._engine.score import held_out_parts
+from skgmm._methods.estimation import estimate, median_of
 from skgmm._numerics.linalg import Array
 from skgmm._optimize.minimize import SearchSettings
 from skgmm._problem.model import ModelDriver, numerical_slopes
@@ -42,6 +42,7 @@ class MomentEstimator(FittedEstimator, ABC):
 
     covariance: Any
     debiased: bool
+    calibrated = False  # for estimators that were stored before this argument existed
     missing: str
     weight_type: str
     tol: float
@@ -60,7 +61,7 @@ class MomentEstimator(FittedEstimator, ABC):
         return FitOptions(
             owner=type(self).__name__,
             method=self._method(),
-            covariance=covariance_driver(covariance),
+            covariance=covariance_driver(covariance, check_flag("calibrated", self.calibrated)),
             debiased=check_flag("debiased", self.debiased),
             missing=check_choice("missing", self.missing, ["raise", "drop"]),
             frequency=weight_type == "frequency",

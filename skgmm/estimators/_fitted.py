@@ -11,6 +11,7 @@ from sklearn.exceptions import NotFittedError
 
 from skgmm._data.fitted import TableEstimator
 from skgmm._engine.record import Record
+from skgmm._engine.size import j_cautions, parameter_cautions, warn_of_size
 from skgmm._engine.wald import fit_statistics, parameter_table, wald
 from skgmm._numerics.linalg import Array
 from skgmm._parameters import documented
@@ -57,7 +58,8 @@ class FittedEstimator(TableEstimator):
     @property
     def pvalues_(self) -> pd.Series:
         """The two-sided p-values for each parameter being zero."""
-        return parameter_table(self._fitted_record)["pvalue"]
+        warn_of_size(parameter_cautions(self._fitted_record))
+        return parameter_table(self._record)["pvalue"]
 
     @property
     def cov_params_(self) -> pd.DataFrame:
@@ -87,7 +89,8 @@ class FittedEstimator(TableEstimator):
     @property
     def j_test_(self) -> HypothesisTest:
         """The test of the overidentifying restrictions."""
-        return self._fitted_record.tests["j"]
+        warn_of_size(j_cautions(self._fitted_record))
+        return self._record.tests["j"]
 
     @property
     def first_stage_(self) -> pd.DataFrame:
@@ -162,7 +165,9 @@ class FittedEstimator(TableEstimator):
         DataFrame
             The columns ``lower`` and ``upper``, by parameter.
         """
-        return parameter_table(self._fitted_record, level)[["lower", "upper"]]
+        table = parameter_table(self._fitted_record, level)
+        warn_of_size(parameter_cautions(self._record))
+        return table[["lower", "upper"]]
 
     @documented
     def wald_test(self, hypothesis: Any) -> HypothesisTest:

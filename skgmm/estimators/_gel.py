@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 
 from skgmm._engine.method import Method, Multipliers
+from skgmm._engine.size import j_cautions, warn_of_size
 from skgmm._methods.gel.method import GEL
 from skgmm._numerics.linalg import Array
 from skgmm._parameters import documented
-from skgmm._problem.hypothesis import HypothesisTest, chi2_test
+from skgmm._problem.hypothesis import HypothesisTest
 from skgmm._storage import stored
 
 from ._general import GeneralEstimator
@@ -53,7 +54,7 @@ class GELEstimator(GeneralEstimator):
         Renault 2007). The estimate does not change.
     %(exclude_moments, bounds, constraints, optimizer, optimizer_options, jacobian_step)s
     %(n_init, random_state, n_jobs, warm_start, verbose, tol, max_iter)s
-    %(debiased, missing, weight_type)s
+    %(debiased, calibrated, missing, weight_type)s
 
     Attributes
     ----------
@@ -99,6 +100,7 @@ class GELEstimator(GeneralEstimator):
         tol: float = 1e-6,
         max_iter: int = 500,
         debiased: bool = False,
+        calibrated: bool = False,
         missing: str = "raise",
         weight_type: str = "sampling",
     ) -> None:
@@ -126,6 +128,7 @@ class GELEstimator(GeneralEstimator):
         self.tol = tol
         self.max_iter = max_iter
         self.debiased = debiased
+        self.calibrated = calibrated
         self.missing = missing
         self.weight_type = weight_type
 
@@ -167,12 +170,14 @@ class GELEstimator(GeneralEstimator):
     @property
     def lr_test_(self) -> HypothesisTest:
         """The likelihood ratio test of the overidentifying restrictions."""
-        return self._fitted_record.tests["lr"]
+        warn_of_size(j_cautions(self._fitted_record))
+        return self._record.tests["lr"]
 
     @property
     def lm_test_(self) -> HypothesisTest:
         """The Lagrange multiplier test of the overidentifying restrictions: Imbens' LM2."""
-        return self._fitted_record.tests["lm"]
+        warn_of_size(j_cautions(self._fitted_record))
+        return self._record.tests["lm"]
 
     @property
     def lm1_test_(self) -> HypothesisTest:
@@ -182,4 +187,4 @@ class GELEstimator(GeneralEstimator):
             return replace(test, name="LM1 test")
         if self._multipliers.lm1 is None:
             raise AttributeError("skgmm 0.1 did not store lm1_test_. Fit the estimator again.")
-        return chi2_test("LM1 test", self._multipliers.lm1, test.df)
+        return self._record.moment_reference.test("LM1 test", self._multipliers.lm1, test.df)

@@ -39,7 +39,7 @@ class GMMEstimator(GeneralEstimator):
         "cr2" and "cr3" correct one-step errors of a linear equation for leverage.
     %(exclude_moments, bounds, constraints, optimizer, optimizer_options, jacobian_step)s
     %(n_init, random_state, n_jobs, warm_start, verbose, tol, max_iter)s
-    %(debiased, missing, weight_type)s
+    %(debiased, calibrated, missing, weight_type)s
 
     Attributes
     ----------
@@ -84,6 +84,7 @@ class GMMEstimator(GeneralEstimator):
         tol: float = 1e-6,
         max_iter: int = 500,
         debiased: bool = False,
+        calibrated: bool = False,
         missing: str = "raise",
         weight_type: str = "sampling",
     ) -> None:
@@ -109,6 +110,7 @@ class GMMEstimator(GeneralEstimator):
         self.tol = tol
         self.max_iter = max_iter
         self.debiased = debiased
+        self.calibrated = calibrated
         self.missing = missing
         self.weight_type = weight_type
 

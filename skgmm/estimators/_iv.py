@@ -55,7 +55,7 @@ class IVRegressor(MomentEstimator):
         holds when those are many. For GMM, "fixed_weight" and "sandwich" use the weight that was
         minimised, and "windmeijer" corrects two-step errors for the estimated weight.
         "misspecified" keeps 2SLS and GMM valid when no parameter satisfies all the moments.
-    %(tol, max_iter, debiased, missing, weight_type)s
+    %(tol, max_iter, debiased, calibrated, missing, weight_type)s
 
     Attributes
     ----------
@@ -97,6 +97,7 @@ class IVRegressor(MomentEstimator):
         tol: float = 1e-6,
         max_iter: int = 500,
         debiased: bool = False,
+        calibrated: bool = False,
         missing: str = "raise",
         weight_type: str = "sampling",
     ) -> None:
@@ -116,6 +117,7 @@ class IVRegressor(MomentEstimator):
         self.tol = tol
         self.max_iter = max_iter
         self.debiased = debiased
+        self.calibrated = calibrated
         self.missing = missing
         self.weight_type = weight_type
 
@@ -161,6 +163,8 @@ class IVRegressor(MomentEstimator):
                 "On a Dask DataFrame, the methods are '2sls', 'liml', 'fuller', 'kclass' and "
                 "'twostep', with the usual cov_type. For others, call .compute() first."
             )
+        if self.calibrated:
+            raise ValueError("calibrated=True needs the rows in memory. Call .compute() first.")
         if not options.covariance.by_blocks:
             raise ValueError(
                 "On a Dask DataFrame, the covariance must be robust, clustered or homoskedastic. "

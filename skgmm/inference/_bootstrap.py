@@ -17,6 +17,7 @@ from sklearn.exceptions import ConvergenceWarning
 from skgmm._data.options import check_choice, check_integer, check_level
 from skgmm._engine.bound_fit import BoundFit
 from skgmm._engine.method import Method
+from skgmm._methods.calibration import run_calibrated
 from skgmm._numerics.linalg import Array
 from skgmm._numerics.parallel import run_jobs
 from skgmm._numerics.progress import progress_bar
@@ -301,7 +302,7 @@ def _batch(
             problem = fit.problem.resampled(*resampler.draw(np.random.default_rng(seed)))
             again = replace(fit, problem=problem)
             again.check_identification()
-            result = method.run(again)
+            result = run_calibrated(method, again) if fit.calibrated else method.run(again)
         except ValueError as error:  # which includes NumPy's LinAlgError
             outcomes.append(re.sub(r"\(.*?=.*?\)", "(...)", str(error)))
             continue

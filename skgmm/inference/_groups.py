@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from skgmm._data.options import as_list, positions_of
 from skgmm._engine.record import Record
@@ -18,6 +17,7 @@ from skgmm._numerics.linalg import (
     pseudo_inverse,
     whitener_of,
 )
+from skgmm._problem.hypothesis import given
 
 
 def moment_positions(record: Record, keys: Any) -> set[int]:
@@ -79,7 +79,9 @@ def difference_in_hansen(record: Record) -> pd.DataFrame:
                 len(block) - record.n_free,
                 difference,
                 df,
-                special.chdtrc(df, difference),
+                given(record.moment_reference, len(block) - record.n_free, without).pvalues(
+                    difference, df
+                ),
             )
     columns = ["j_without", "df_without", "statistic", "df", "pvalue"]
     return pd.DataFrame.from_dict(rows, orient="index", columns=columns)

@@ -31,6 +31,7 @@ def linear_replicates(
     n_units = len(layout.clusters[0]) if layout.clusters else layout.n_rows
     suitable = (
         method.linear_steps
+        and not fit.calibrated
         and fit.covariance.has_row_terms
         and fit.covariance.by_blocks
         and resampler.method != "block"

@@ -13,13 +13,13 @@ from sklearn.exceptions import ConvergenceWarning
 from skgmm._data.options import check_choice, check_integer, check_level, positions_of
 from skgmm._engine.bound_fit import BoundFit
 from skgmm._engine.record import Record
+from skgmm._engine.size import parameter_cautions, warn_of_size
 from skgmm._numerics.linalg import Array
 from skgmm._numerics.progress import progress_bar
 from skgmm._numerics.region import EmptyRegionError
 from skgmm._optimize.criteria import Criterion
 from skgmm._optimize.minimize import Solution
 from skgmm._parameters import documented
-from skgmm._problem.hypothesis import critical
 from skgmm.exceptions import ModelWarning
 
 from ._restore import require_convergence, require_criterion, restore
@@ -38,6 +38,14 @@ def free_positions(record: Record, parameters: Any) -> list[int]:
         names = [record.names[j] for j in positions]
         raise ValueError(f"{names} must be distinct free parameters that have standard errors.")
     return positions
+
+
+def profile_limit(record: Record, positions: list[int], level: float, wald: bool = False) -> float:
+    """Return the statistic that bounds a set for these parameters, and warn if it is too low."""
+    rows = np.eye(len(record.theta))[positions]
+    warn_of_size(parameter_cautions(record, rows.any(axis=0), len(rows), not wald), stacklevel=4)
+    reference = record.wald_reference(rows) if wald else record.criterion_reference
+    return reference.critical(check_level(level), len(rows))
 
 
 class Profile:
@@ -215,8 +223,8 @@ def profile_set(
     check_choice("test", test, ["lr", "lm", "j"])
     record, fit = restore(estimator, X, y, fit_params)
     require_criterion(record)
-    limit = critical(check_level(level), 1, record.df_resid)
     profile = Profile(record, fit, [parameter], test)
+    limit = profile_limit(record, profile.positions, level)
     return ConfidenceSet(profile.names[0], test.upper(), level, profile.intervals(limit))
 
 
@@ -268,11 +276,11 @@ def profile_region(
         require_convergence(record)
     else:
         require_criterion(record)
-    limit = critical(check_level(level), 2, record.df_resid)
     positions = free_positions(record, parameters)
     names = [record.names[j] for j in positions]
     if len(positions) != 2:
         raise ValueError(f"A region is for two parameters; got {names}.")
+    limit = profile_limit(record, positions, level, wald=test == "wald")
     angles = np.linspace(0, 2 * np.pi, check_integer("n_points", n_points, 3), endpoint=False)
     whitener = record.cov.mapped(np.eye(len(record.theta))[positions]).whitener()
     directions = np.linalg.solve(whitener, [np.cos(angles), np.sin(angles)]).T

@@ -9,6 +9,7 @@ from scipy import optimize, special
 
 from skgmm._engine.bound_fit import BoundFit
 from skgmm._numerics.linalg import Array, explained_ratios, has_negative, whitener_of
+from skgmm._problem.hypothesis import ScalarVariance, Wishart, given
 from skgmm._problem.problem import NO_PARAMETERS, Problem
 from skgmm._problem.regression import Regression
 from skgmm.base._foreign import covariance_driver
@@ -143,8 +144,10 @@ class ReducedForm(Slopes):
 
     Attributes
     ----------
-    n_cosines : float
-        The degrees of freedom of the covariance; infinite if it counts as known.
+    reference : Wishart or ScalarVariance
+        The distribution of the Anderson-Rubin statistic.
+    columns : ndarray
+        The residual and the endogenous columns, as b takes them.
     """
 
     def __init__(
@@ -158,19 +161,26 @@ class ReducedForm(Slopes):
         raw = regression.reduced_form(columns)
         sizes = np.linalg.norm(np.vstack([raw.slopes, raw.unexplained]), axis=0)
         self.units = sizes[0] / sizes[1:]
-        slopes, _, self.residuals, stacked = regression.reduced_form(
-            columns / sizes, under_null=variance == "null"
-        )
-        self.n_excluded, k = slopes.shape
         self.homoskedastic = fit.covariance.constant_variance
-        self.n_cosines = np.inf
+        calibrated = fit.calibrated and variance == "unrestricted"
+        # Hotelling's distribution needs rows that are the same under the null, less their mean.
+        under_null = variance == "null" or (calibrated and not self.homoskedastic)
+        self.columns = columns / sizes
+        slopes, _, self.residuals, stacked = regression.reduced_form(self.columns, under_null)
+        self.n_excluded, k = slopes.shape
+        self.reference = fit.reference(theta) if calibrated else ScalarVariance()
         if variance == "cosine":
-            omega, self.n_cosines = _cosine_covariance(fit, stacked, self.n_excluded)
+            omega, n_cosines = _cosine_covariance(fit, stacked, self.n_excluded)
+            self.reference = Wishart(n_cosines)
         elif variance == "null":
             omega = covariance_under_null(fit, stacked)
+        elif under_null:
+            omega = centred(fit).omega_of(stacked, equation.n_exogenous)
         else:
             fit = replace(fit, debiased=fit.debiased or self.homoskedastic)
             omega = fit.omega_of(stacked, problem.q)
+            if calibrated:
+                self.reference = ScalarVariance(problem.layout.df_resid(problem.q))
         super().__init__(slopes, omega.reshape(k, self.n_excluded, k, -1) / problem.n)
         try:
             whitener_of(self.cov[0, :, 0])
@@ -206,13 +216,30 @@ class ReducedForm(Slopes):
                 strength = self.strength(b)
         else:
             strength = self.strength(b)
+            score = self.k(b)
+            if isinstance(self.reference, Wishart):
+                # K and AR - K are independent. Give each the chi-squared value of its p-value.
+                rest = self.n_excluded - n_others - n_tested
+                j = np.maximum(ar - score, 0)
+                score = _as_chi2(given(self.reference, rest, j).pvalues(score, n_tested), n_tested)
+                ar = score + (_as_chi2(self.reference.pvalues(j, rest), rest) if rest else 0)
+                strength = strength * self.reference.scale(self.n_excluded)
             # The larger root of x^2 - (AR - r)x - rK, in the form that does not cancel.
             gap = ar - strength
-            product = strength * self.k(b)
+            product = strength * score
             larger = (np.abs(gap) + np.sqrt(gap**2 + 4 * product)) / 2
             statistic = np.where(gap >= 0, larger, product / np.maximum(larger, 1e-300))
         statistic = np.maximum(statistic, 1e-300)
         return statistic, _clr_tail(statistic, strength, n_tested, self.n_excluded - n_others)
+
+
+def _as_chi2(pvalues: Array, df: int) -> Array:
+    return special.chdtri(df, np.maximum(pvalues, 1e-300))
+
+
+def centred(fit: BoundFit) -> BoundFit:
+    """Return the fit with a covariance that subtracts the mean, as Hotelling's test needs."""
+    return replace(fit, covariance=fit.covariance.centred())
 
 
 def _clr_tail(statistic: Array, strength: Array, n_tested: int, df: int) -> Array:
@@ -235,7 +262,7 @@ def _clr_tail(statistic: Array, strength: Array, n_tested: int, df: int) -> Arra
 
 def covariance_under_null(fit: BoundFit, products: Problem) -> Array:
     """Return the covariance of moments whose mean the null says is zero, so is not estimated."""
-    return fit.covariance.uncentred().estimate(products, NO_PARAMETERS).matrix
+    return fit.covariance.probe().estimate(products, NO_PARAMETERS).matrix
 
 
 def _cosine_covariance(fit: BoundFit, products: Problem, n_moments: int) -> tuple[Array, int]:

@@ -12,14 +12,21 @@ import pandas as pd
 
 from skgmm._data.options import in_words
 from skgmm._engine.bound_fit import BoundFit
-from skgmm._engine.estimation import estimate
 from skgmm._engine.record import Record
+from skgmm._methods.estimation import estimate
 from skgmm._methods.kclass import TwoStage
 from skgmm._methods.leverage import POWERS
 from skgmm._numerics.linalg import Array
 from skgmm._parameters import documented
 from skgmm._problem.first_stage import FirstStage
-from skgmm._problem.hypothesis import HypothesisTest, chi2_test, outcome, unavailable
+from skgmm._problem.hypothesis import (
+    HypothesisTest,
+    Reference,
+    ScalarVariance,
+    Wishart,
+    outcome,
+    unavailable,
+)
 from skgmm._problem.nagar import critical_effective_f, worst_bias
 from skgmm._problem.problem import regressions_of
 from skgmm._problem.regression import Regression
@@ -28,11 +35,19 @@ from skgmm._summary.render import Block, numbers
 from skgmm._summary.summary import Summary, first_stage_block, first_stage_table
 from skgmm.estimators._fitted import FittedEstimator
 
-from ._reduced_form import covariance_under_null
+from ._reduced_form import centred, covariance_under_null
 from ._restore import restore
 
 _TOLERANCES = (5, 10, 20, 30)  # percent
-_ROLES = ("Outcome", "Endogenous", "Instruments", "Moments", "Std. errors", "Converged")
+_ROLES = (
+    "Outcome",
+    "Endogenous",
+    "Instruments",
+    "Moments",
+    "Std. errors",
+    "Calibrated",
+    "Converged",
+)
 
 
 @stored("AuxiliaryRegression")
@@ -122,7 +137,7 @@ def _least_squares(
         moment_names=names,
         other_whitener=None,
         outcome=title,
-        facts={"Outcome": title} | facts,
+        facts={"Outcome": title} | facts | result.facts,
     )
     return stage
 
@@ -211,7 +226,9 @@ def instrument_strength(
     blocks = [first_stage_block([stage]), Block([[test.name, outcome(test)]])]
     if values:
         blocks.append(_critical_block(critical, table.iloc[0]))
-    report = Summary(f"The instruments for {in_words(stage.names)}", blocks, stage.notes(), table)
+    report = Summary(
+        f"The instruments for {in_words(stage.names)}", blocks, record.first_stage_notes(), table
+    )
     return InstrumentStrength(table, test, critical, report)
 
 
@@ -220,12 +237,17 @@ def _underidentification(
 ) -> HypothesisTest:
     name = "Anderson LM test" if fit.covariance.constant_variance else "Kleibergen-Paap LM test"
     null = regression.reduced_form(regression.equation.endogenous_columns, under_null=True)
+    reference: Reference = ScalarVariance()
     variance = covariance_under_null(fit, null.problem) / fit.problem.n
+    if isinstance(stage.reference, Wishart):
+        reference = stage.reference
+        n_controls = regression.equation.n_exogenous
+        variance = centred(fit).omega_of(null.problem, n_controls) / fit.problem.n
     statistic = replace(stage, residuals=null.unexplained, variance=variance).rank_statistic()
     df = len(stage.slopes) - len(stage.names) + 1
     if np.isnan(statistic):
         return unavailable(name, df, "the covariance of the first stage has no inverse")
-    return chi2_test(name, statistic, df)
+    return reference.test(name, statistic, df)
 
 
 def _montiel_olea_pflueger(

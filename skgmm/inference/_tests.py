@@ -13,6 +13,8 @@ from skgmm._data.options import positions_of
 from skgmm._data.restrictions import read_hypothesis
 from skgmm._engine.bound_fit import BoundFit
 from skgmm._engine.record import Record
+from skgmm._engine.size import moment_cautions, parameter_cautions, warn_of_size
+from skgmm._methods.estimation import estimate
 from skgmm._methods.gmm.method import GMM
 from skgmm._numerics.linalg import (
     block_diagonal,
@@ -20,12 +22,12 @@ from skgmm._numerics.linalg import (
     null_directions,
     r_factor,
 )
-from skgmm._numerics.region import Constraint
+from skgmm._numerics.region import Constraint, evaluate
 from skgmm._optimize.criteria import FixedWeight
 from skgmm._optimize.minimize import Solution
 from skgmm._parameters import documented
 from skgmm._problem.derived import Derived
-from skgmm._problem.hypothesis import HypothesisTest, chi2_test, unavailable
+from skgmm._problem.hypothesis import HypothesisTest, ScalarVariance, given, unavailable
 from skgmm._problem.problem import NO_PARAMETERS, single_regression
 from skgmm._problem.regression import Regression
 
@@ -48,6 +50,10 @@ def _under_null(
     record: Record, fit: BoundFit, hypothesis: Any
 ) -> tuple[Restricted, Solution, list[Constraint]]:
     equalities = read_hypothesis(hypothesis, record.names, record.theta, record.cov.std_errors)
+    involved = evaluate(equalities, record.theta)[1].any(axis=0)
+    warn_of_size(
+        parameter_cautions(record, involved, len(equalities), by_criterion=True), stacklevel=4
+    )
     restricted = Restricted(fit, record.criterion(fit))
     return restricted, restricted.under(equalities), equalities
 
@@ -87,9 +93,8 @@ def lr_test(
     restricted, solution, equalities = _under_null(record, fit, hypothesis)
     name = "LR test"
     df = len(equalities)
-    return failed(name, df, restricted.best, solution) or chi2_test(
-        name, restricted.excess(solution), df, record.df_resid
-    )
+    test = record.criterion_reference.test(name, restricted.excess(solution), df)
+    return failed(name, df, restricted.best, solution) or test
 
 
 @documented
@@ -126,8 +131,8 @@ def lm_test(
         return unavailable(
             "LM test", df, "there is no restricted estimate; lr_test rejects outright"
         )
-    return failed("LM test", df, solution) or chi2_test(
-        "LM test", score_statistic(fit, solution.theta, equalities), df, record.df_resid
+    return failed("LM test", df, solution) or record.criterion_reference.test(
+        "LM test", score_statistic(fit, solution.theta, equalities), df
     )
 
 
@@ -186,7 +191,9 @@ def c_test(
         return unavailable("C test", 0, "the other moments alone have the rank of them all")
     full = Restricted(fit, criterion).best
     part = Restricted(trusted, smaller).best
-    return failed("C test", df, full, part) or chi2_test("C test", full.value - part.value, df)
+    warn_of_size(moment_cautions(record, "C test", df, fit.n_overidentifying - len(suspect)))
+    reference = given(record.moment_reference, fit.n_overidentifying - len(suspect), part.value)
+    return failed("C test", df, full, part) or reference.test("C test", full.value - part.value, df)
 
 
 def unrestricted_regression(fit: BoundFit) -> Regression | None:
@@ -258,7 +265,12 @@ def endogeneity_test(
         [control], record.names + [f"residual {j}" for j in range(k)]
     )
     fit = fit.for_problem(augmented)
-    result = GMM("onestep").run(fit)
+    result = estimate(GMM("onestep"), fit)
     added = np.eye(len(augmented.names))[-k:]
     statistic = result.cov.mapped(added).distance(added @ result.theta)
-    return chi2_test("Endogeneity test", statistic, k, fit.correction.df[0])
+    warn_of_size(parameter_cautions(record, p=k))
+    augmented_record = Record.of(result, record.options, record.model, record.labels, {})
+    reference = augmented_record.wald_reference(added)
+    if not record.calibrated:  # whatever the cov_type of the fit, these are the usual errors
+        reference = ScalarVariance(fit.correction.df[0])
+    return reference.test("Endogeneity test", statistic, k)

@@ -11,6 +11,7 @@ from skgmm._data.expressions import parse
 from skgmm._data.options import check_flag
 from skgmm._data.restrictions import by_name, value_and_jacobian
 from skgmm._engine.record import Record
+from skgmm._engine.size import j_cautions, moment_cautions, parameter_cautions, warn_of_size
 from skgmm._engine.wald import ratio_table, wald
 from skgmm._numerics.linalg import Array, Sandwich
 from skgmm._parameters import documented
@@ -92,7 +93,8 @@ def delta_method(estimator: Any, function: Any, *, level: float = 0.95) -> pd.Da
         raise ValueError(f"function must be text or a callable; got {function!r}.")
     if not np.isfinite(values.sum() + rows.sum()):
         raise ValueError("The function is not finite, or has no derivative, at the estimate.")
-    df = np.array([record.df_of(row[None]) for row in rows])
+    warn_of_size(parameter_cautions(record, rows.any(axis=0)))
+    df = np.array([record.wald_reference(row[None]).denominator(1) for row in rows])
     return ratio_table(values, record.cov.mapped(rows).std_errors, labels, df, level)
 
 
@@ -170,8 +172,12 @@ def normalized_moments(estimator: Any) -> pd.DataFrame:
     total = Sandwich(record.basis.T, record.omega)
     errors = Sandwich(total.bread @ leftover, total.meat).std_errors
     errors = np.where(errors > 1e-7 * total.std_errors, errors, 0.0)
-    values = np.sqrt(record.n) * record.mean @ record.basis
-    return ratio_table(np.where(errors > 0, values, 0.0), errors, record.moment_names, np.inf)
+    # GMM's mean is all left over. GEL and LIML solve other equations, and what a step in the
+    # parameters would remove from their mean is no evidence against any moment.
+    values = np.sqrt(record.n) * (leftover @ record.mean) @ record.basis
+    warn_of_size(moment_cautions(record, "test of one moment", 1))
+    df = record.moment_reference.df
+    return ratio_table(np.where(errors > 0, values, 0.0), errors, record.moment_names, df)
 
 
 def group_tests(estimator: Any) -> pd.DataFrame:
@@ -209,4 +215,5 @@ def group_tests(estimator: Any) -> pd.DataFrame:
         raise ValueError(
             "group_tests is for dynamic panels. Otherwise, name the moments to c_test."
         )
+    warn_of_size(j_cautions(record))
     return difference_in_hansen(record)

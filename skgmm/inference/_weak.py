@@ -9,19 +9,27 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from skgmm._data.options import as_list, check_choice, check_level, positions_of
 from skgmm._engine.bound_fit import BoundFit
 from skgmm._engine.record import Record
+from skgmm._engine.size import moment_cautions, warn_of_size
+from skgmm._methods.jackknife_tests import JackknifedForm, has_many
 from skgmm._numerics.linalg import Array
 from skgmm._numerics.progress import progress_bar
 from skgmm._parameters import documented
-from skgmm._problem.hypothesis import HypothesisTest, chi2_test, critical, unavailable
+from skgmm._problem.hypothesis import (
+    HypothesisTest,
+    Reference,
+    ScalarVariance,
+    Wishart,
+    critical,
+    unavailable,
+)
 from skgmm.exceptions import CovarianceWarning
 
 from ._profile import Profile
-from ._reduced_form import VARIANCES, ReducedForm
+from ._reduced_form import VARIANCES, ReducedForm, centred
 from ._restore import restore
 from ._sets import ConfidenceSet, accepted, crossing
 from ._tests import failed, unrestricted_regression
@@ -41,23 +49,34 @@ _INDEFINITE = (
 class _Linear:
     """One of the linear tests, for some of the endogenous coefficients."""
 
-    def __init__(self, form: ReducedForm, positions: list[int], test: str) -> None:
+    def __init__(
+        self, form: ReducedForm, positions: list[int], test: str, jackknife: JackknifedForm | None
+    ) -> None:
         self.form = form
         self.test = test
         self.tested = [form.positions.index(j) + 1 for j in positions]
         self.others = [k for k in range(1, len(form.positions) + 1) if k not in self.tested]
-        if test == "clr" and np.isfinite(form.n_cosines):
-            raise ValueError("variance='cosine' is for test='ar' and test='k'.")
         if test == "clr" and form.indefinite_anywhere:
             raise ValueError(f"test='clr' is unavailable, since {_INDEFINITE}; or use test='ar'.")
         self.name = NAMES[test]
         self.n_moments = form.n_excluded - len(self.others)
         self.df = self.n_moments if test == "ar" else len(positions)
-        self.df_resid = form.n_cosines - self.n_moments + 1
+        self.jackknife = jackknife
+        # The distribution of the statistics that ``evaluate`` returns, which are already scaled.
+        self.scaled: Reference = ScalarVariance() if jackknife else form.reference
+        if isinstance(self.scaled, Wishart):
+            if reason := self.scaled.too_few(self.n_moments):
+                raise ValueError(f"There is no test, since {reason}. Use fewer instruments.")
+            self.scaled = ScalarVariance(self.scaled.denominator(self.n_moments))
+
+    def limit(self, level: float) -> float:
+        return self.scaled.critical(level, self.df)
 
     def _concentrated(self, b: Array) -> Array:
         """Return one b with the coefficients that are not tested at their best."""
         span = np.column_stack([b, np.eye(len(b))[:, self.others]])
+        if self.jackknife:
+            return self.jackknife.best(span)
         best = self.form.weakest(span, self.form.homoskedastic)
         return self.form.least_k(span, best) if self.test == "k" else best
 
@@ -74,12 +93,16 @@ class _Linear:
         form = self.form
         if self.test == "clr":
             return form.clr(b, self.df)
-        statistics = form.ar(b) if self.test == "ar" else form.k(b)
-        if np.isinf(self.df_resid):
-            return statistics, special.chdtrc(self.df, statistics)
-        # With v cosines, S (v - moments + 1) / (v + AR - S) is df times F: Hotelling's T squared.
-        statistics = statistics * self.df_resid / (form.n_cosines + form.ar(b) - statistics)
-        return statistics, special.fdtrc(self.df, self.df_resid, statistics / self.df)
+        if self.jackknife:
+            statistics = self.jackknife.statistic(b)
+        else:
+            statistics = form.ar(b) if self.test == "ar" else form.k(b)
+        if isinstance(form.reference, Wishart) and not self.jackknife:
+            # K is efficient given the moments that it leaves out, whose statistic is AR - K.
+            rest = form.ar(b) - statistics if self.test == "k" else 0.0
+            wishart = Wishart(form.reference.df, self.n_moments - self.df, rest)
+            statistics = statistics * wishart.scale(self.df)
+        return statistics, self.scaled.pvalues(statistics, self.df)
 
     def at(self, values: Array) -> HypothesisTest:
         point = self.form.center.copy()
@@ -90,7 +113,7 @@ class _Linear:
             return unavailable(name, self.df, f"at this value, {_INDEFINITE}")
         if self.test == "clr":
             return HypothesisTest(name, float(statistic), self.df, float(pvalue), "conditional")
-        return chi2_test(name, statistic, self.df, self.df_resid)
+        return self.scaled.test(name, statistic, self.df)
 
     def intervals(self, level: float, error: float) -> list[tuple[float, float]]:
         """Invert the test over the whole line, as the angle whose tangent is the coefficient."""
@@ -145,17 +168,22 @@ class _StockWright:
 
     def __init__(self, record: Record, fit: BoundFit, positions: list[int]) -> None:
         fit.require_full_rank(record.theta)
+        self.reference = fit.reference(record.theta)
         self.profile = Profile(record, fit, positions, "s", fit.continuously_updated())
         self.df = fit.n_overidentifying + len(positions)
 
     def at(self, values: Array) -> HypothesisTest:
         solution, statistic = self.profile.solve(values)
         name = f"{self.name} test"
-        test = chi2_test(name, statistic, self.df)
+        test = self.reference.test(name, statistic, self.df)
         return failed(name, self.df, solution) or test
 
     def intervals(self, level: float, error: float) -> list[tuple[float, float]]:
-        return self.profile.intervals(critical(level, self.df))
+        return self.profile.intervals(self.reference.critical(level, self.df))
+
+    def limit(self, level: float) -> float:
+        """Return the critical value of the statistic that ``at`` reports."""
+        return critical(level, self.df, self.reference.denominator(self.df))
 
 
 def robust_test(
@@ -171,17 +199,33 @@ def robust_test(
         positions_of(parameters, names, "parameter") or endogenous or list(range(len(names)))
     )
     if regression is not None and test != "s" and set(positions) <= set(endogenous):
+        if test == "clr" and variance == "cosine":
+            raise ValueError("variance='cosine' is for test='ar' and test='k'.")
         form = ReducedForm(fit, regression, record.theta, variance)
-        return _Linear(form, positions, test), positions
+        many = fit.calibrated and test == "ar" and variance == "unrestricted" and has_many(fit)
+        jackknife = JackknifedForm(regression, form.columns) if many else None
+        linear = _Linear(form, positions, test, jackknife)
+        _warn_of_size(record, linear.name, variance, linear.df, linear.n_moments - linear.df)
+        return linear, positions
     if variance == "null":
-        fit = replace(fit, covariance=fit.covariance.uncentred(), debiased=False)
+        fit = replace(fit, covariance=fit.covariance.probe(), debiased=False)
+    elif fit.calibrated:
+        fit = centred(fit)
     if test in ("k", "clr") or variance == "cosine":
         asked = "variance='cosine'" if variance == "cosine" else f"test={test!r}"
         raise ValueError(
             f"{asked} is for the endogenous coefficients of one unconstrained linear "
             "equation. Use test='s', Stock and Wright's test, which works for any model."
         )
-    return _StockWright(record, fit, positions), positions
+    stock_wright = _StockWright(record, fit, positions)
+    _warn_of_size(record, stock_wright.name, variance, stock_wright.df, 0)
+    return stock_wright, positions
+
+
+def _warn_of_size(record: Record, name: str, variance: str, p: int, q: int) -> None:
+    """Warn of the default variance. The other two are themselves cures for a small sample."""
+    if variance == "unrestricted":
+        warn_of_size(moment_cautions(record, f"{name} test", p, q, centred=True), stacklevel=5)
 
 
 @documented
@@ -210,9 +254,11 @@ def weak_iv_test(
         any model but one linear equation. It assumes that the parameters that are concentrated
         out are well identified.
     variance : {"unrestricted", "null", "cosine"}, default="unrestricted"
-        The covariance of the moments. The first is the usual one, which rejects too often with
-        clusters or serial dependence. "null" imposes the null on the residuals, and suits clusters.
-        "cosine" replaces a HAC kernel by the equal-weighted cosine estimate and an F test.
+        The covariance of the moments. Keep the default, and fit with ``calibrated=True`` unless the
+        sample is large: the test then has its small-sample form for any covariance. Without that,
+        the default is Stata's, which rejects too often with few clusters, in short series and
+        with many instruments. "null" does not centre the moments, which makes a score test.
+        "cosine" replaces a HAC kernel by :class:`~skgmm.covariance.CosineCovariance`.
     %(**fit_params)s
 
     Returns
@@ -272,7 +318,8 @@ def weak_iv_set(
     test : {"ar", "k", "clr", "s"}, default="ar"
         Anderson-Rubin, Kleibergen's K, conditional LR or Stock-Wright; see :func:`weak_iv_test`.
     variance : {"unrestricted", "null", "cosine"}, default="unrestricted"
-        The covariance of the moments. Prefer "null" with clusters, and "cosine" with a HAC.
+        The covariance of the moments. Keep the default, and fit with ``calibrated=True`` unless the
+        sample is large; see :func:`weak_iv_test`.
     parameter : str or int, optional
         Needed unless there is just one endogenous column, or just one parameter.
     %(level, **fit_params)s

@@ -10,6 +10,7 @@ import pandas as pd
 
 from skgmm._data.options import check_integer, positions_of
 from skgmm._engine.record import Record
+from skgmm._engine.size import summary_cautions
 from skgmm._engine.wald import parameter_table
 from skgmm._summary.render import Block, estimate_cells
 from skgmm._summary.summary import Summary
@@ -134,6 +135,7 @@ def _notes(records: dict[str, Record], stars: bool) -> list[str]:
     for title, record in records.items():
         method = "" if title == record.label else record.label
         parts = [method, record.facts["Covariance"], record.facts.get("Std. errors")]
+        parts.append(record.facts.get("Calibrated"))
         if not record.converged:
             parts.append("did NOT converge")
         if record.active:
@@ -144,8 +146,7 @@ def _notes(records: dict[str, Record], stars: bool) -> list[str]:
     # Whatever puts an estimate or its stars in doubt goes wherever they go.
     doubted: dict[str, list[str]] = {}
     for title, record in records.items():
-        stages = record.diagnostics.first_stages or []
-        for caution in [*record.cautions, *(note for stage in stages for note in stage.notes())]:
+        for caution in [*record.cautions, *summary_cautions(record), *record.first_stage_notes()]:
             doubted.setdefault(caution, []).append(title)
     cautions = [f"{', '.join(group)}: {caution}" for caution, group in doubted.items()]
     return [f"Standard errors in parentheses.{legend}", *described, *cautions]

@@ -13,6 +13,7 @@ from scipy import special
 from skgmm._data.options import check_choice, positions_of
 from skgmm._data.sample import Sample
 from skgmm._data.table import Table
+from skgmm._engine.size import parameter_cautions, warn_of_size
 from skgmm._numerics.linalg import Array
 from skgmm._parameters import documented
 from skgmm._storage import stored
@@ -217,6 +218,8 @@ class CoefficientDisplay(Display):
         """
         fits = estimator if isinstance(estimator, Mapping) else {"": estimator}
         records = {str(title): record_of(fit) for title, fit in fits.items()}
+        for record in records.values():
+            warn_of_size(parameter_cautions(record))
         return cls(aligned_tables(records, parameters, level), level, truth).plot(ax)
 
     def _draw(self, ax: Any) -> None:
@@ -257,6 +260,8 @@ class MomentDisplay(Display):
     ----------
     t_ratios : Series
         The t-ratio of each moment.
+    critical_value : float, default=1.96
+        The t-ratio beyond which a 5% test rejects.
 
     Examples
     --------
@@ -270,6 +275,7 @@ class MomentDisplay(Display):
     """
 
     t_ratios: pd.Series
+    critical_value: float = float(special.ndtri(0.975))
 
     @classmethod
     @documented
@@ -286,11 +292,12 @@ class MomentDisplay(Display):
         """
         if not record_of(estimator).tests["j"].df:
             raise ValueError("The model is just identified, so every moment is zero.")
-        return cls(normalized_moments(estimator)["statistic"]).plot(ax)
+        limit = np.sqrt(record_of(estimator).moment_reference.critical(0.95, 1))
+        return cls(normalized_moments(estimator)["statistic"], float(limit)).plot(ax)
 
     def _draw(self, ax: Any) -> None:
         rows = np.arange(len(self.t_ratios))
-        limit = special.ndtri(0.975)
+        limit = self.critical_value
         ax.barh(
             rows, self.t_ratios.fillna(0), color=np.where(self.t_ratios.abs() > limit, "C3", "C0")
         )

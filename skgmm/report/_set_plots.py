@@ -11,10 +11,9 @@ import numpy as np
 from skgmm._data.options import as_list, check_choice, check_level
 from skgmm._numerics.linalg import Array
 from skgmm._parameters import documented
-from skgmm._problem.hypothesis import critical
 from skgmm._storage import stored
 from skgmm.inference import ConfidenceRegion, profile_region
-from skgmm.inference._profile import Profile
+from skgmm.inference._profile import Profile, profile_limit
 from skgmm.inference._restore import require_criterion, restore
 from skgmm.inference._weak import one_parameter
 
@@ -92,7 +91,7 @@ class ProfileDisplay(Display):
         if test in ("ar", "k", "s"):
             robust, j = one_parameter(record, fit, parameter, test)
             name = robust.name
-            limit = critical(level, robust.df)
+            limit = robust.limit(level)
 
             def statistic(value: Array) -> float:
                 return robust.at(value).statistic
@@ -100,7 +99,7 @@ class ProfileDisplay(Display):
             require_criterion(record)
             profile = Profile(record, fit, [parameter], test)
             name = test.upper()
-            limit = critical(level, 1, record.df_resid)
+            limit = profile_limit(record, profile.positions, level)
             (j,) = profile.positions
 
             def statistic(value: Array) -> float:

@@ -144,16 +144,19 @@ def test_few_effective_clusters_warn():
     data, y = datasets.make_linear_iv(3000, random_state=0)
     data = data.assign(even=data.index % 60, uneven=np.minimum(data.index // 25, 59))
     data["treated"] = data["even"] < 3
-    IVRegressor(**SIMULATED, covariance=ClusterCovariance("even")).fit(data, y)
+    IVRegressor(**SIMULATED, covariance=ClusterCovariance("even")).fit(data, y).conf_int()
     uneven = IVRegressor(**SIMULATED, covariance=ClusterCovariance("uneven"))
-    with pytest.warns(UserWarning, match=r"60 clusters count as only 3\.\d .*wild_bootstrap"):
-        uneven.fit(data, y)
-    uneven.set_params(cov_type="cr2").fit(data, y)
+    uneven.fit(data, y)
+    with pytest.warns(UserWarning, match=r"clusters count as only 3\.\d .*calibrated=True"):
+        uneven.conf_int()
+    uneven.set_params(cov_type="cr2").fit(data, y).conf_int()
     with pytest.warns(UserWarning, match="One cluster holds 51%.*jackknife=True"):
         infer.wild_bootstrap(uneven, data, y, level=None)
     infer.wild_bootstrap(uneven, data, y, level=None, jackknife=True)
-    with pytest.warns(UserWarning, match=r"only 3\.3 even ones for \['treated'\]"):
-        IVRegressor(exogenous=["z0", "treated"], covariance=ClusterCovariance("even")).fit(data, y)
+    ols = IVRegressor(exogenous=["z0", "treated"], covariance=ClusterCovariance("even"))
+    ols.fit(data, y).wald_test("z0 = 0")
+    with pytest.warns(UserWarning, match=r"only 3\.3 even ones"):
+        ols.wald_test("treated = 0")
 
 
 @pytest.mark.parametrize("cov_type", ["hc2", "hc3", "cr2", "cr3"])

@@ -88,7 +88,8 @@ def test_folds_keep_dependent_rows_together(covariance, labels):
     model = IVRegressor(**ROLES | {"exogenous": labels}, partial_out=Witness())
     with pytest.raises(AssertionError):
         model.fit(data, Y)
-    assert model.set_params(covariance=covariance).fit(data, Y).converged_
+    with pytest.warns(UserWarning, match="never see the level of"):
+        assert model.set_params(covariance=covariance).fit(data, Y).converged_
 
 
 def test_controls_are_whatever_the_learner_takes():

@@ -37,8 +37,7 @@ def test_wild_bootstrap(case):
     fit = IVRegressor(
         formula="lwage ~ educ + exper + city + age", covariance=ClusterCovariance("unem")
     )
-    with pytest.warns(UserWarning, match="count as only"):
-        fit.fit(MROZ)
+    fit.fit(MROZ)
     found = wild_bootstrap(
         fit, MROZ, parameter=name, weights="rademacher", level=None, jackknife=kind == "31"
     )

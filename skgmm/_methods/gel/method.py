@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,14 +24,15 @@ from skgmm._methods.gmm.method import (
 )
 from skgmm._numerics.linalg import Array, NotPositiveDefiniteError, Sandwich, invert_upper
 from skgmm._optimize.criteria import Criterion
-from skgmm._optimize.minimize import Solution, minimize
+from skgmm._optimize.minimize import BadStartError, Solution, minimize
 from skgmm._problem.derived import Derived
 from skgmm._problem.hypothesis import chi2_test, unavailable
 from skgmm._storage import stored
 from skgmm.exceptions import CovarianceWarning
 
 from .likelihood import Likelihood
-from .rho import family_of
+from .multipliers import OUTSIDE_HULL
+from .rho import FAMILIES, family_of
 from .rows import covariance_of, independent_rows
 from .variance import misspecified
 
@@ -58,10 +60,23 @@ class GEL(Method):
     def needs_rows(self) -> bool:
         return True
 
+    @property
+    def estimates_weight(self) -> bool:
+        return True
+
+    @property
+    def leans_to_ols(self) -> bool:
+        return False
+
+    def for_small_samples(self, fit: BoundFit) -> Method:
+        return self
+
     def _likelihood(self, fit: BoundFit) -> tuple[Likelihood, str]:
         """Return the criterion on the rows that count as independent, and how they were made."""
         family = family_of(self.family)
         factor = float(np.mean(fit.scale**2))
+        if fit.calibrated and (fit.covariance.has_row_terms or fit.covariance.smooths):
+            factor /= 1 - fit.covariance.lost_share(fit.problem.layout)
         row_map = independent_rows(fit.covariance, fit.problem.layout)
         if row_map is None:
             return Likelihood(fit.problem, family, 1 / factor), ""
@@ -78,6 +93,8 @@ class GEL(Method):
         return _statistics(fit, criterion, theta)[test]
 
     def run(self, fit: BoundFit) -> Result:
+        if fit.calibrated and fit.covariance.smooths and not fit.covariance.is_tuned:
+            fit = _with_usual_bandwidth(fit, self.initial_weight)
         whitener = initial_whitener(fit.problem, self.initial_weight)
         exact = solve_exactly(fit)
         start = exact or two_steps(fit, whitener)[-1]
@@ -114,6 +131,8 @@ class GEL(Method):
         if np.isinf(criterion.value(starts[0])) and np.isfinite(criterion.value(fit.starts[0])):
             # GMM ended outside the convex hull, but the user's start is inside.
             starts = fit.starts
+        if problem is not fit.problem and np.isinf(criterion.value(starts[0])):
+            starts = _start_inside_hull(fit, criterion, starts)
         solution = minimize(criterion, starts, fit.region, fit.settings, label)
         theta = solution.theta
         probabilities, notes = self._probabilities(criterion, theta)
@@ -167,6 +186,44 @@ class GEL(Method):
             f"{count} implied probabilities are negative; see nonnegative=True, or method='reel'."
         )
         return probabilities, [note]
+
+
+def _with_usual_bandwidth(fit: BoundFit, initial_weight: Any) -> BoundFit:
+    """Fix the bandwidth that the default chooses. A window for testing would cost too many rows."""
+    usual = replace(fit, covariance=replace(fit.covariance, calibrated=False))
+    start = (
+        solve_exactly(usual) or two_steps(usual, initial_whitener(fit.problem, initial_weight))[-1]
+    )
+    tuned = usual.with_fixed_bandwidth(start.theta).covariance
+    return replace(fit, covariance=replace(tuned, calibrated=True))
+
+
+def _start_inside_hull(fit: BoundFit, criterion: Likelihood, starts: list[Array]) -> list[Array]:
+    """Look for a start at which some reweighting of the smoothed or summed rows fits the moments.
+
+    The start from GMM fits all the periods, but smoothing loses the first and the last. The
+    Euclidean likelihood fits the same rows as this criterion, and is defined everywhere.
+    """
+    problem = criterion.problem
+    theta = starts[0]
+    for family in (FAMILIES["eel"], FAMILIES["reel"]):
+        with suppress(BadStartError):
+            theta = minimize(Likelihood(problem, family), [theta], fit.region, fit.settings).theta
+        if np.isfinite(criterion.value(theta)):
+            return [theta, *starts[1:]]
+    if len(starts) > 1 or criterion.obstacle(starts[0]) != OUTSIDE_HULL:
+        return starts
+    if fit.covariance.smooths:
+        cause = "smoothing window leaves"
+        cure = "a shorter bandwidth, kernel='bartlett', whose window is the shortest,"
+    else:
+        cause = "sums over the clusters leave"
+        cure = "fewer moments,"
+    raise BadStartError(
+        f"The {cause} {problem.layout.n_rows} rows, and no reweighting of those was found that "
+        f"satisfies the {problem.q} moments: {OUTSIDE_HULL}. Use {cure} method='eel', or "
+        "GMMEstimator."
+    )
 
 
 def _by_equation(fit: BoundFit, omega: Array) -> Array:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -143,6 +143,7 @@ class GMM(Method):
     name: str
     initial_weight: Any = "auto"
     cov_type: str = "standard"
+    label: str = ""  # if not that of the name
 
     def __post_init__(self) -> None:
         check_choice("method", self.name, LABELS)
@@ -168,6 +169,27 @@ class GMM(Method):
         plain = self._own_weight and self.cov_type == "standard"
         return {"onestep": 1, "twostep": 2}.get(self.name, 0) if plain else 0
 
+    @property
+    def estimates_weight(self) -> bool:
+        return self.name != "onestep"
+
+    @property
+    def leans_to_ols(self) -> bool:
+        return self.name != "cue"
+
+    def for_small_samples(self, fit: BoundFit) -> Method:
+        if self.cov_type != "standard" or fit.covariance.constant_variance:
+            return self
+        if self.name != "onestep" and fit.n_overidentifying:
+            # In a series, the Wishart distribution already allows enough for the weight.
+            corrected = self.name == "twostep" and fit.covariance.dependence != "serial"
+            return replace(self, cov_type="windmeijer") if corrected else self
+        cov_type = leverage.best_for(fit) if self._own_weight else "standard"
+        if cov_type == "standard":
+            return self
+        # A just-identified model has the estimate of one step, whatever its method.
+        return replace(self, name="onestep", cov_type=cov_type, label=LABELS[self.name])
+
     def own_criterion(self, fit: BoundFit) -> Criterion | None:
         return fit.continuously_updated() if self.name == "cue" else None
 
@@ -179,11 +201,11 @@ class GMM(Method):
         if self.cov_type in leverage.POWERS:
             if not self._own_weight:
                 raise ValueError(f"cov_type={self.cov_type!r} needs initial_weight='auto': 2SLS.")
-            result.cov, result.df = leverage.corrected(fit, result.theta, self.cov_type)
+            leverage.correct(result, self.cov_type)
         return result
 
     def _steps(self, fit: BoundFit, whitener: Array) -> Result:
-        label = LABELS[self.name]
+        label = self.label or LABELS[self.name]
         if exact := solve_exactly(fit):  # here the methods and their covariances coincide
             return one_step_result(fit, label, exact)
         if self.name == "onestep":

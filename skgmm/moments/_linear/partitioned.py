@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -87,6 +87,8 @@ class _PartitionedLayout(Layout):
 
     total: float = 0.0
     groupings: tuple[Grouping, ...] = ()
+
+    in_memory: ClassVar[bool] = False
 
     @property
     def n(self) -> float:

@@ -323,7 +323,10 @@ class LinearProblem(InstrumentedProblem):
                 failure = str(error)
             names = [self.names[j] for j in equation.endogenous]
             df_resid = self.layout.df_resid(q)
-            stages.append(FirstStage(names, slopes, unexplained, variance, df_resid, failure))
+            reference = result.fit.reference(result.theta)
+            stages.append(
+                FirstStage(names, slopes, unexplained, variance, df_resid, failure, reference)
+            )
         return stages
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import special
 
 from skgmm._engine.method import Result
 from skgmm._numerics.linalg import Array, NotPositiveDefiniteError, pseudo_inverse
@@ -91,8 +90,10 @@ class DiagnosedPanel(PanelProblem):
         if not variance > 0:
             return unavailable(name, 1, "its estimated variance is not positive")
         statistic = float(layout.average(products) / np.sqrt(variance))
-        pvalue = float(2 * special.ndtr(-abs(statistic)))
-        return HypothesisTest(name, statistic, 1, pvalue, "N(0, 1)")
+        reference = result.fit.reference(result.theta)
+        pvalue = float(reference.pvalues(statistic**2, 1))
+        distribution = "N(0, 1)" if np.isinf(reference.df) else f"t({reference.df:.4g})"
+        return HypothesisTest(name, statistic, 1, pvalue, distribution)
 
 
 class _Pair(FixedRows):

@@ -6,17 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from skgmm._engine.bound_fit import BoundFit
+from skgmm._engine.method import Method, Result
 from skgmm._numerics.linalg import Sandwich
 from skgmm._numerics.region import evaluate
 from skgmm._optimize.minimize import Solution
 
-from .bound_fit import BoundFit
-from .method import Method, Result
+from .calibration import run_calibrated
 
 
 def estimate(method: Method, fit: BoundFit) -> Result:
     fit.check_identification()
-    result = method.run(fit)
+    result = run_calibrated(method, fit) if fit.calibrated else method.run(fit)
     result.solution = _with_escape(fit, result.solution)
     return result
 
