@@ -219,7 +219,7 @@ def _estimator_record(estimator: Any) -> Record:
         notes=old.notes,
         cautions=[note for note in old.notes if any(words in note for words in doubts)],
         starts=old.starts,
-        covariance_df=covariance_df(driver, old.n, old.moment_names),
+        covariance_df=covariance_df(driver, old.n, old.moment_names, estimator),
         wide_steps=np.array([float(steps.get(name, "nan")) for name in old.names])
         if steps
         else None,

@@ -55,15 +55,15 @@ def install_tags() -> None:
 def migrate(fitted: Any) -> None:
     state = vars(fitted)
     if isinstance(state.get("_record"), Retired):
-        state["_record"] = _record(vars(state["_record"]))
+        state["_record"] = _record(vars(state["_record"]), fitted)
 
 
-def _record(old: dict[str, Any]) -> Record:
+def _record(old: dict[str, Any], fitted: Any) -> Record:
     kept = {name: value for name, value in old.items() if name not in ("recipe", "extras")}
     if isinstance(old["model"], PartialledDriver):
         _split_learners(old["model"])
     options = _options(old["recipe"])
-    df = covariance_df(options.covariance, old["n"], old["moment_names"])
+    df = covariance_df(options.covariance, old["n"], old["moment_names"], fitted)
     return Record(**kept, **typed_extras(old["extras"]), options=options, covariance_df=df)
 
 
@@ -79,9 +79,13 @@ def _split_learners(model: Any) -> None:
         model.learned.append((ref, CrossFitted(learners, old.folds, loss, r2, names)))
 
 
-def covariance_df(driver: CovarianceDriver, n: float, names: list[str]) -> float | None:
-    """Return the degrees of freedom of a HAC, whose rows are taken as one unbroken series."""
-    if not isinstance(driver.covariance, HACCovariance):
+def covariance_df(
+    driver: CovarianceDriver, n: float, names: list[str], fitted: Any
+) -> float | None:
+    """Return the covariance's degrees of freedom, as if for even clusters or an unbroken series."""
+    if counts := getattr(getattr(fitted, "covariance_estimator_", None), "n_clusters_", ()):
+        return min(counts) - 1.0
+    if driver.dependence == "clustered":
         return None
     return driver.degrees_of_freedom(Layout(int(n)), names)
 

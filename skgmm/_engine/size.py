@@ -201,17 +201,23 @@ def _how_often(size: float) -> str:
     return "most of the time" if size > 0.5 else f"{size:.0%} of the time or more"
 
 
+def persistence_cautions(record: Record, chosen: Array | None = None) -> list[str]:
+    """Say if even a bandwidth meant for testing misses much of the long-run variance."""
+    chosen = _slopes(record) if chosen is None else chosen
+    if record.accuracy is None or (kept := _kept_share(record, chosen)) >= _TOO_SHORT:
+        return []
+    root = record.accuracy.roots[chosen].max()
+    return [
+        f"The moments are so persistent (autocorrelation {root:.2f}) that the covariance misses "
+        f"about {1 - kept:.0%} of their variance. Tests reject too often, even with "
+        "calibrated=True. Difference the data, add lags to the model, or state a longer bandwidth."
+    ]
+
+
 def _beyond_calibration(record: Record, chosen: Array) -> list[str]:
     """Return the problems for which no cure is known."""
-    assert record.accuracy is not None
-    if (kept := _kept_share(record, chosen)) < _TOO_SHORT:
-        root = record.accuracy.roots[chosen].max()
-        return [
-            f"The moments are so persistent (autocorrelation {root:.2f}) that the covariance "
-            f"misses about {1 - kept:.0%} of their variance. Tests reject too often, even with "
-            "calibrated=True. Difference the data, add lags to the model, or state a longer "
-            "bandwidth."
-        ]
+    if cautions := persistence_cautions(record, chosen):
+        return cautions
     q = record.tests["j"].df
     smoothed = record.multipliers is not None and record.options.covariance.smooths
     if smoothed and _actual_size(record, chosen, 1, q, np.inf, np.inf, record.n_free) > _TOO_OFTEN:

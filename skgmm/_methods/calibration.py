@@ -13,9 +13,11 @@ import numpy as np
 from skgmm._engine.accuracy import effective_units, of_interest
 from skgmm._engine.bound_fit import BoundFit
 from skgmm._engine.method import Method, Result
+from skgmm._numerics.layout import Layout
 from skgmm._numerics.linalg import Array, Sandwich, column_norms
 from skgmm._problem.hypothesis import HypothesisTest, Reference, Wishart
 from skgmm._problem.problem import NO_PARAMETERS, FixedRows, single_regression
+from skgmm.base._driver import CovarianceDriver
 
 from .gmm.method import projected_j
 from .jackknife_tests import has_many, jackknifed_j
@@ -108,19 +110,30 @@ def _unevenness(result: Result, df: float) -> tuple[float, Array]:
     regressors = regression.rows(instruments @ axes)
     weights = regression.rows(instruments @ result.sensitivity[chosen].T)
     weights /= column_norms(weights)
-    probe = fit.with_fixed_bandwidth(result.theta).covariance.probe()
-    plain = replace(layout, counts=None)  # the rows carry their weights already
-
-    def quadratic_forms(columns: Array) -> Array:
-        return np.diag(probe.estimate(FixedRows(columns, plain), NO_PARAMETERS).matrix) * len(
-            columns
-        )
-
-    if not layout.clusters:
-        spread = quadratic_forms(weights**2 - np.mean(weights**2, axis=0))
-        units[chosen] = 1 / (1 / df + np.maximum(spread, 0))
-    # One factor serves all the coefficients, so that it cannot distort a combination of them.
-    lost = np.median([quadratic_forms(regressors * a[:, None]).sum() for a in weights.T[:20]])
     covariance = fit.with_fixed_bandwidth(result.theta).covariance
-    applied = fit.correction.factors[0] / (1 - covariance.lost_share(layout))
-    return max(1 / (1 - min(float(lost), 0.75)) / applied, 1.0), units
+    if not layout.clusters:
+        spread = _quadratic_forms(covariance, layout, weights**2 - np.mean(weights**2, axis=0))
+        units[chosen] = 1 / (1 / df + np.maximum(spread, 0))
+    applied = fit.correction.factors[0]
+    return leverage_factor(fit, covariance, regressors, weights[:, :20], applied), units
+
+
+def leverage_factor(
+    fit: BoundFit, covariance: CovarianceDriver, regressors: Array, weights: Array, applied: float
+) -> float:
+    """Return the factor for the share that fitting takes, beyond the one already ``applied``.
+
+    One factor serves all the coefficients, so that it cannot distort a combination of them.
+    """
+    layout = fit.problem.layout
+    shares = [
+        _quadratic_forms(covariance, layout, regressors * a[:, None]).sum() for a in weights.T
+    ]
+    lost = min(float(np.median(shares)), 0.75)
+    return max((1 - covariance.lost_share(layout)) / (1 - lost) / applied, 1.0)
+
+
+def _quadratic_forms(covariance: CovarianceDriver, layout: Layout, columns: Array) -> Array:
+    """Return c'Kc for each column c. The columns carry their weights already."""
+    rows = FixedRows(columns, layout if layout.counts is None else replace(layout, counts=None))
+    return np.diag(covariance.probe().estimate(rows, NO_PARAMETERS).matrix) * len(columns)

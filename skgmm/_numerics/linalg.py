@@ -251,6 +251,15 @@ def explained_ratios(explained: Array, unexplained: Array) -> tuple[Array, Array
     return top / np.maximum(bottom, 1e-300), invert_upper(r) @ vectors
 
 
+def orthonormal_span(columns: Array, units: Array | None = None) -> Array:
+    """Return an orthonormal basis of the columns. Their ``units`` are by default their lengths."""
+    if not columns.size:
+        return columns[:, :0]
+    units = column_norms(columns) if units is None else units
+    left, values, _ = np.linalg.svd(columns / units, full_matrices=False)
+    return left[:, values > 1e-9]
+
+
 def independent(triangle: Array, noise: Array) -> list[int]:
     """Return the columns that are no combination of earlier ones, up to each column's ``noise``.
 

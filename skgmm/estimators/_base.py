@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import inspect
+import sys
 import warnings
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from sklearn.compose import TransformedTargetRegressor
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import RegressorTags, Tags
 from sklearn.utils.metaestimators import available_if
@@ -18,7 +21,7 @@ from skgmm._engine.bound_fit import BoundFit
 from skgmm._engine.conclude import conclude
 from skgmm._engine.method import Method
 from skgmm._engine.options import FitOptions
-from skgmm._engine.score import held_out_parts
+from skgmm._engine.score.parts import held_out_parts
 from skgmm._methods.estimation import estimate, median_of
 from skgmm._numerics.linalg import Array
 from skgmm._optimize.minimize import SearchSettings
@@ -26,12 +29,18 @@ from skgmm._problem.model import ModelDriver, numerical_slopes
 from skgmm._problem.problem import Problem
 from skgmm.base._foreign import covariance_driver, fitted_covariance
 from skgmm.covariance import RobustCovariance
+from skgmm.exceptions import ModelWarning
 from skgmm.moments._user_function import call_predict
 
 from ._fitted import FittedEstimator
 
 _STREAM_FROM = 2**22  # numbers in the moment matrix
 _ROUTED = {"Z": True, "clusters": True}
+TRANSFORMED_TARGET = (
+    "TransformedTargetRegressor replaces this library's score by R squared, so a search over it "
+    "favours the bias that instruments remove. Transform y yourself, or in the formula, as in "
+    "'log(y) ~ [x ~ z]'."
+)
 
 
 class MomentEstimator(FittedEstimator, ABC):
@@ -173,6 +182,9 @@ class MomentEstimator(FittedEstimator, ABC):
         -------
         self
         """
+        # That wrapper never calls our score, so this is the only moment at which to tell the user.
+        if sys._getframe(1).f_code is inspect.unwrap(TransformedTargetRegressor.fit).__code__:
+            warnings.warn(TRANSFORMED_TARGET, ModelWarning, stacklevel=3)
         previous = self._record.theta if self.__sklearn_is_fitted__() else None
         self._forget()
         model = self._new_model()

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
+from sklearn.compose import TransformedTargetRegressor
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import Pipeline
 
 from skgmm._engine.options import FitOptions
 from skgmm._engine.record import Record
 
-from ._base import MomentEstimator
+from ._base import TRANSFORMED_TARGET, MomentEstimator
 from ._fitted import FittedEstimator
 
 
@@ -23,6 +24,8 @@ def unwrap(fitted: Any) -> tuple[Any, list[Pipeline]]:
             fitted = fitted[-1]
         elif hasattr(fitted, "best_estimator_"):  # scikit-learn's searches share no public base
             fitted = fitted.best_estimator_
+        elif isinstance(fitted, TransformedTargetRegressor):
+            raise TypeError(TRANSFORMED_TARGET)
         elif hasattr(fitted, "refit"):
             raise NotFittedError("The search has no best_estimator_. Fit it, with refit=True.")
         else:

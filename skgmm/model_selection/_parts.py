@@ -9,7 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from skgmm._engine.score import ScoreParts, held_out_parts
+from skgmm._engine.score.parts import ScoreParts, held_out_parts
 from skgmm._storage import stored
 from skgmm.estimators._unwrap import record_of, unwrap
 from skgmm.exceptions import ModelWarning
@@ -113,7 +113,7 @@ class PartsScorer(Scorer):
     ) -> dict[str, float]:
         try:
             return score_parts(estimator, X, y, sample_weight=sample_weight, Z=Z).to_dict()
-        except ValueError as error:
+        except Exception as error:
             # A search cannot mix its own error_score with the dicts of the other folds.
             warnings.warn(
                 f"Scoring failed, so this fold's parts are NaN. {error}", ModelWarning, stacklevel=2

@@ -5,6 +5,7 @@ import pickle
 import pickletools
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -35,8 +36,12 @@ def test_a_stored_estimator(path):
     expected = json.loads((path.parent / "expected.json").read_text())
     found = answers(path.stem, fit)
     if "score" in found:  # whose formula may improve, so it must be that of a fresh fit
-        fresh = clone(fit).fit(*data_for(path.stem)).score(*data_for(path.stem))
-        expected[path.stem]["score"] = fresh
+        fresh = clone(fit).fit(*data_for(path.stem))
+        if hasattr(fit.covariance_estimator_, "n_clusters_") and path.parent.name < "format3":
+            # Those formats kept the number of the clusters, but not their sizes.
+            even = fit.covariance_estimator_.n_clusters_[0] - 1
+            fresh._record = replace(fresh._record, covariance_df=even)
+        expected[path.stem]["score"] = fresh.score(*data_for(path.stem))
     assert answers(path.stem, pickle.loads(pickle.dumps(fit))).keys() == found.keys()
     for key, values in found.items():
         assert_allclose(values, expected[path.stem][key], rtol=1e-7, atol=1e-10, err_msg=key)

@@ -1,4 +1,4 @@
-"""The held-out score: roughly, minus the log of the estimate's mean squared error."""
+"""The parts of the score, and those of them that measure precision: relevance, noise and bias."""
 
 from __future__ import annotations
 
@@ -8,23 +8,21 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
-from skgmm._data.sample import Labels
+from skgmm._engine.record import Record
 from skgmm._numerics.linalg import (
     Array,
     column_norms,
-    complement,
     null_directions,
+    orthonormal_span,
     partial_whitener,
     pseudo_inverse,
-    unit_diagonal,
 )
 from skgmm._problem.problem import Problem
-from skgmm._problem.structure import HeldOut, Stage
-from skgmm._problem.whittle import slow_coefficients
+from skgmm._problem.structure import HeldOut
 
-from .record import Record
+from .dependence import miscalibration
+from .doubt import doubt
 
 # No part of a converged fit exceeds the cap, so even one failed fold in a thousand ranks last.
 _CAP = 1e6
@@ -51,7 +49,7 @@ def held_out_parts(record: Record, X: Any, others: Mapping[str, Any]) -> ScorePa
     sample = record.read(X, others)
     if not record.converged or not np.isfinite(record.cov.std_errors).any():
         return ScoreParts(failure=FAILURE)
-    sample = replace(sample, labels=Labels(order=record.labels.order), held_out=True)
+    sample = replace(sample, labels=replace(record.labels, clusters=()), held_out=True)
     fit = record.bind(sample)
     for message in sample.warnings:
         warnings.warn(message, stacklevel=3)
@@ -75,20 +73,11 @@ def held_out_parts(record: Record, X: Any, others: Mapping[str, Any]) -> ScorePa
     parts = (
         relevance,
         noise,
-        _doubt(record, problem, free, total, model.stages),
+        doubt(record, problem, free, total, model.stages),
         _bias(record, problem, free),
-        _miscalibration(record, problem, model.instrumented),
+        miscalibration(record, problem, model.instrumented),
     )
     return ScoreParts(*np.clip(np.nan_to_num(parts), -_CAP, _CAP).tolist())
-
-
-def _span(columns: Array, units: Array | None = None) -> Array:
-    """Return an orthonormal basis of the columns. Their ``units`` are by default their lengths."""
-    if not columns.size:
-        return columns[:, :0]
-    units = column_norms(columns) if units is None else units
-    left, values, _ = np.linalg.svd(columns / units, full_matrices=False)
-    return left[:, values > 1e-9]
 
 
 def _first_stage_parts(
@@ -106,18 +95,18 @@ def _first_stage_parts(
     # Split the free directions into those that move no instrumented parameter, and the rest.
     moved = free[model.instrumented]
     exogenous = free @ null_directions(moved, 1e-10)
-    directions = free @ _span(moved.T)
+    directions = free @ orthonormal_span(moved.T)
     directions = directions - exogenous @ pseudo_inverse(jacobian @ exogenous) @ (
         jacobian @ directions
     )
 
     slopes = np.vstack([stage.slopes @ directions / size for stage, size in pairs])
     predicted = np.vstack([s.instruments @ (s.jacobian @ directions) / size for s, size in pairs])
-    # A direction that these rows lack says nothing. One that is not predicted gets the floor,
-    # and so does one that is predicted with the wrong sign.
-    actual = _span(slopes)
+    # A direction that these rows lack says nothing. Each r^2 has a floor of 1 / N, and a prediction
+    # with the wrong sign gets the floor.
+    actual = orthonormal_span(slopes)
     correlations = np.zeros(actual.shape[1])
-    found = np.linalg.svd(actual.T @ _span(predicted), compute_uv=False)
+    found = np.linalg.svd(actual.T @ orthonormal_span(predicted), compute_uv=False)
     correlations[: len(found)] = found
     agreement = actual.T @ predicted @ pseudo_inverse(slopes.T @ actual).T
     correlations[np.count_nonzero(np.linalg.eigvalsh(agreement + agreement.T) > 0) :] = 0
@@ -128,7 +117,7 @@ def _first_stage_parts(
     noise = 0.0
     for stage, size in pairs:
         # Another equation's direction leaves only rounding error here, which its own length hides.
-        refitted = _span(stage.slopes @ directions / size, column_norms(slopes))
+        refitted = orthonormal_span(stage.slopes @ directions / size, column_norms(slopes))
         spare = problem.n - refitted.shape[1]
         if stage.outcome_variance > 0 and spare >= 2:
             left = stage.residuals - refitted @ (refitted.T @ stage.residuals)
@@ -143,7 +132,9 @@ def _precision(record: Record, problem: Problem, focus: Array, free: Array) -> f
     inverse(AH) A Gamma A' inverse(AH)'.
     """
     whitener = partial_whitener(record.iid)
-    combination = _span(whitener @ record.jacobian @ free).T @ whitener  # so A Gamma A' = I
+    combination = (
+        orthonormal_span(whitener @ record.jacobian @ free).T @ whitener
+    )  # so A Gamma A' = I
     # The weight of one training row keeps a parameter that these rows lack from dominating.
     jacobian = (problem.n * problem.jacobian(record.theta) + record.jacobian) / (problem.n + 1)
     errors = focus @ free @ pseudo_inverse(combination @ jacobian @ free)
@@ -155,64 +146,6 @@ def _precision(record: Record, problem: Problem, focus: Array, free: Array) -> f
     values = np.linalg.svd(errors / sizes[:, None], compute_uv=False)
     values = values[values > 1e-12]
     return float(-2 * (np.log(values).sum() / len(values) + np.log(sizes).mean()))
-
-
-def _doubt(
-    record: Record, problem: Problem, free: Array, total: float, stages: list[Stage]
-) -> float:
-    """Return log(1 + the Bayes factor against the moments), plus what no test could have shown.
-
-    The factor comes from J on all the rows. Where nothing can be tested, the doubt is log(N) / 2.
-    """
-    share = record.n / total
-    mean = share * record.mean + (1 - share) * problem.mean(record.theta)
-    # Only the combinations of the moments that no parameter can move need a variance.
-    # The Jacobian sets the units too, since a dummy for a single row has no variance.
-    effects = record.jacobian * np.nan_to_num(record.cov.std_errors)
-    sizes = column_norms(np.vstack([np.sqrt(np.abs(np.diag(record.omega))), effects.T]))
-    slope = record.jacobian @ free / sizes[:, None]
-    untouched = complement(slope / column_norms(slope)).T / sizes
-    whitener = partial_whitener(untouched @ record.omega @ untouched.T)
-    # With fewer clusters than restrictions, there is no J.
-    if not len(whitener) or (len(whitener) < len(untouched) and record.tests["j"].reason):
-        return float(np.log(total) / 2)
-    j = total * np.sum((whitener @ untouched @ mean) ** 2)
-    rejection = np.logaddexp(0, _log_bayes_factor(j, len(whitener), total))
-    return float(rejection + np.log(total) / 2 * _untested_share(record, stages, total))
-
-
-def _log_bayes_factor(statistic: float, df: int, total: float) -> float:
-    """Return Schwarz's (z^2 - log N) / 2, for the chi-squared(1) value of the same p-value."""
-    z = special.ndtri_exp(_log_chi2_tail(statistic, df) - np.log(2))
-    return float(z**2 - np.log(total)) / 2
-
-
-def _untested_share(record: Record, stages: list[Stage], total: float) -> float:
-    """Return the chance that an endogenous column rests on one instrument, averaged over them.
-
-    J cannot see a fault in that instrument, however many useless ones stand beside it.
-    """
-    instruments = [stage.excluded for stage in stages if stage.excluded is not None]
-    chances = []
-    for first_stage, excluded in zip(
-        record.diagnostics.first_stages or [], instruments, strict=False
-    ):
-        if len(excluded) != len(first_stage.slopes):  # a slope that only these rows make exogenous
-            continue
-        for wald, df in first_stage.without_best_instrument(excluded):
-            evidence = _log_bayes_factor(wald, df, total) if df and wald > 0 else -np.inf
-            chances.append(special.expit(-evidence))
-    return float(np.mean(chances)) if chances else 0.0
-
-
-def _log_chi2_tail(statistic: float, df: int) -> float:
-    """Return the log p-value, also where the p-value itself underflows."""
-    if (pvalue := special.chdtrc(df, statistic)) > 1e-300:
-        return float(np.log(pvalue))
-    # The leading term of the incomplete gamma function: x^(a - 1) exp(-x) / Gamma(a).
-    x = min(statistic, 1e300) / 2
-    a = df / 2
-    return float((a - 1) * np.log(x) - x - special.gammaln(a) - np.log1p(-(a - 1) / x))
 
 
 def _bias(record: Record, problem: Problem, free: Array) -> float:
@@ -239,41 +172,3 @@ def _bias(record: Record, problem: Problem, free: Array) -> float:
     sizes = column_norms(whitened)
     bread = np.linalg.pinv(whitened / sizes, 1e-11) / sizes[:, None]
     return float(np.log1p(record.n * np.sum((slope @ free @ bread) ** 2)))
-
-
-def _miscalibration(record: Record, problem: Problem, instrumented: Array) -> float:
-    """Return half the squared log ratio of the influence functions' slow variance to the claimed.
-
-    The ratio is a mean over uncorrelated combinations of the instrumented parameters, or else of
-    all of them, so no rescaling or centring of the columns changes it.
-    """
-    if record.labels.clusters or not np.isfinite(record.sensitivity).all():
-        return 0.0
-    chosen = record.cov.std_errors > 0
-    if (chosen & instrumented).any():
-        chosen &= instrumented
-    # With bread = L axes', the claimed covariance of inverse(L) theta is axes' meat axes.
-    meat, scale = unit_diagonal(record.cov.meat)
-    bread = record.cov.bread[chosen] * scale * np.sqrt(record.n)
-    axes = _span(bread.T)
-    variances, vectors = np.linalg.eigh(axes.T @ meat @ axes)
-    claimed = variances > 1e-8  # a dummy for a single row has no variance
-    whitener = (vectors[:, claimed] / np.sqrt(variances[claimed])).T
-    influence = whitener @ pseudo_inverse(bread @ axes) @ record.sensitivity[chosen]
-    slow = slow_coefficients(problem.moments(record.theta) @ influence.T, problem.layout)
-    if not slow.any():
-        return 0.0
-    ratio = np.clip(np.mean(slow**2), 1 / record.n, record.n)  # the most that dependence can do
-    # The log of a chi-squared(k) / k has the mean digamma(k / 2) - log(k / 2).
-    half = slow.size / 2
-    gap = np.log(ratio) - special.digamma(half) + np.log(half)
-    # Each fold's rows train the other folds, so a long bandwidth seems to predict what it has
-    # only memorised. Its noise is therefore charged directly.
-    return float(gap**2 / 2 + _lag_noise(record))
-
-
-def _lag_noise(record: Record) -> float:
-    """Return the variance that lags or neighbours add to the log of an estimated variance."""
-    if record.covariance_df is None or record.options.covariance.dependence == "independent":
-        return 0.0
-    return max(2 / record.covariance_df - 2 / (record.n - 1), 0.0)

@@ -1,0 +1,87 @@
+"""The part of the score that charges for standard errors that misjudge dependence between rows."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from skgmm._engine.record import Record
+from skgmm._numerics.linalg import Array, orthonormal_span, pseudo_inverse, unit_diagonal
+from skgmm._problem.problem import Problem
+from skgmm._problem.whittle import regional_coefficients, slow_coefficients
+
+
+def miscalibration(record: Record, problem: Problem, instrumented: Array) -> float:
+    """Return half the squared log of the dependence that held-out rows show, over that claimed.
+
+    Dependence is the factor by which the variance of an estimate exceeds that for independent rows.
+    The fit claims a factor. The held-out influence functions show one, as the variance of their
+    slow movements over the variance of single rows. Both are ratios, so a change of variance
+    between the folds cancels.
+    """
+    if record.labels.clusters or not np.isfinite(record.sensitivity).all():
+        return 0.0
+    influence = _influence(record, instrumented)
+    rows = problem.moments(record.theta) @ influence.T
+    rows = rows - problem.layout.average(rows)
+    variances = problem.layout.average(rows**2)
+    independent = np.einsum("ij,jk,ik->i", influence, record.iid, influence)
+    varies = (variances > 1e-12 * independent) & (independent > 0)
+    rows = rows[:, varies] / np.sqrt(variances[varies])
+    claimed = 1 / independent[varies]  # each claimed variance is 1
+    if record.options.covariance.dependence == "spatial" and problem.layout.columns:
+        slow = regional_coefficients(rows, np.hstack(list(problem.layout.columns.values())))
+        claimed = np.maximum(1 + (claimed - 1) * _thinning(record, problem), 1 / record.n)
+    else:
+        slow = slow_coefficients(rows, problem.layout)
+    if not slow.any():
+        return 0.0
+    # No dependence can change a variance by more than a factor of n.
+    ratio = np.clip(np.mean(slow**2 / claimed), 1 / record.n, record.n)
+    # The log of a chi-squared(k) / k has the mean digamma(k / 2) - log(k / 2).
+    half = slow.size / 2
+    gap = np.log(ratio) - special.digamma(half) + np.log(half)
+    # Each fold's rows train the other folds, so a long bandwidth seems to predict what it has
+    # only memorised. Its noise is therefore charged directly.
+    return float(gap**2 / 2 + _noise(record))
+
+
+def _influence(record: Record, instrumented: Array) -> Array:
+    """Return the map from moments to uncorrelated influence functions of claimed variance 1.
+
+    They are combinations of the instrumented parameters, or else of all of them, so no rescaling
+    or centring of the columns changes the score.
+    """
+    chosen = record.cov.std_errors > 0
+    if (chosen & instrumented).any():
+        chosen &= instrumented
+    # With bread = L axes', the claimed covariance of inverse(L) theta is axes' meat axes.
+    meat, scale = unit_diagonal(record.cov.meat)
+    bread = record.cov.bread[chosen] * scale * np.sqrt(record.n)
+    axes = orthonormal_span(bread.T)
+    variances, vectors = np.linalg.eigh(axes.T @ meat @ axes)
+    positive = variances > 1e-8  # a dummy for a single row has no variance
+    whitener = (vectors[:, positive] / np.sqrt(variances[positive])).T
+    influence = whitener @ pseudo_inverse(bread @ axes) @ record.sensitivity[chosen]
+    # Turn them so that they are uncorrelated under independence too, which fixes their directions.
+    return np.linalg.eigh(influence @ record.iid @ influence.T)[1].T @ influence
+
+
+def _thinning(record: Record, problem: Problem) -> float:
+    """Return how many neighbours a held-out row has, for each that a training row has.
+
+    A random fold is a thinner sample of the same map, and so shows less of the dependence.
+    """
+    df = record.options.covariance.degrees_of_freedom(problem.layout, record.moment_names)
+    if df is None or record.covariance_df is None:
+        return 1.0
+    held_out = (problem.n - 1) / df - 1
+    training = (record.n - 1) / record.covariance_df - 1
+    return float(np.clip(held_out / training, 0, 1)) if training > 1e-6 else 1.0
+
+
+def _noise(record: Record) -> float:
+    """Return the variance that lags or neighbours add to the log of an estimated variance."""
+    if record.covariance_df is None or record.options.covariance.dependence == "independent":
+        return 0.0
+    return max(2 / record.covariance_df - 2 / (record.n - 1), 0.0)
