@@ -68,13 +68,20 @@ class Code:
         codes = [self, *(shift.argument for shift in self.all_shifts)]
         return {name for code in codes for name in code.columns.values()}
 
-    def evaluate(self, inputs: dict[str, pd.Series], states: dict[str, dict[str, Any]]) -> Any:
-        """Run the code. Transforms such as ``center`` fill their state once, and then reuse it."""
+    def evaluate(
+        self, inputs: dict[str, pd.Series], states: dict[str, dict[str, Any]], clip: bool = False
+    ) -> Any:
+        """Run the code. Transforms such as ``center`` fill their state once, and then reuse it.
+
+        With ``clip``, a spline is flat beyond its outer knots, unless the formula says otherwise.
+        """
         if isinstance(self.tree, ast.Name) and self.tree.id in inputs:
             return inputs[self.tree.id]
         names = _transforms()
         for name, (call, function) in self.stateful.items():
             names[name] = partial(_sized, names[function], _state=states.setdefault(call, {}))
+            if clip and function == "bs":
+                names[name] = partial(names[name], extrapolation="clip")
         program = compile(ast.fix_missing_locations(ast.Expression(self.tree)), "<formula>", "eval")
         try:
             with np.errstate(all="ignore"):

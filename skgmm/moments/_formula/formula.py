@@ -242,7 +242,9 @@ def _evaluate(code: Code, formula: Formula, sample: Sample, fit: bool) -> Values
     for key, shift in code.shifts.items():
         inputs[key] = sample.series(Ref(LAGS, shift.text)).reset_index(drop=True)
     categorical = None if fit else code.text in formula.levels
-    return Values.of(code, code.evaluate(inputs, formula.states), len(sample), categorical)
+    return Values.of(
+        code, code.evaluate(inputs, formula.states, clip=sample.held_out), len(sample), categorical
+    )
 
 
 def _taken(values: list[dict[str, Values]], mask: Array) -> list[dict[str, Values]]:
