@@ -11,6 +11,7 @@ from ._bootstrap import BootstrapResult, bootstrap
 from ._means import mean_set
 from ._profile import profile_region, profile_set
 from ._rows import influence_functions, observation_moments, residuals
+from ._search import search_set
 from ._sets import ConfidenceRegion, ConfidenceSet
 from ._stages import InstrumentStrength, first_stages, instrument_strength
 from ._tests import c_test, endogeneity_test, lm_test, lr_test
@@ -41,6 +42,7 @@ __all__ = [
     "profile_region",
     "profile_set",
     "residuals",
+    "search_set",
     "sensitivity",
     "wald_test",
     "weak_iv_set",

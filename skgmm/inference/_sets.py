@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -108,3 +108,13 @@ def accepted(
     if inside[-1]:
         ends.append(grid[-1])
     return list(zip(ends[::2], ends[1::2], strict=True))
+
+
+def merged(intervals: Iterable[tuple[float, float]]) -> list[tuple[float, float]]:
+    """Return the union of some intervals, as disjoint ones in order."""
+    pieces: list[tuple[float, float]] = []
+    for low, high in sorted(intervals):
+        if pieces and low <= pieces[-1][1]:
+            low, high = pieces[-1][0], max(high, pieces.pop()[1])
+        pieces.append((float(low), float(high)))
+    return pieces

@@ -7,16 +7,20 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from sklearn.base import clone
-from sklearn.exceptions import FitFailedWarning, NotFittedError
 from sklearn.model_selection import GridSearchCV
 
-from skgmm._data.options import check_level, positions_of
+from skgmm._data.options import check_level
 from skgmm._engine.record import Record
+from skgmm._engine.score.parts import FAILURE
 from skgmm._engine.wald import parameter_table
-from skgmm._numerics.parallel import run_jobs
-from skgmm._numerics.progress import progress_bar
-from skgmm.estimators._unwrap import record_of
+from skgmm.exceptions import ModelWarning
+from skgmm.inference._search import (
+    candidates_of,
+    coefficients_of,
+    passes,
+    refit_candidates,
+    union_set,
+)
 
 from ._parts import PARTS, PartsScorer
 
@@ -32,13 +36,13 @@ def candidate_table(
 ) -> pd.DataFrame:
     """Fit each candidate of a search to all the rows, and tabulate what it finds.
 
-    Standard errors after a search ignore the search, so report this beside the winner.
+    The winner's own interval ignores the search, so report this table beside it.
     :class:`~skgmm.report.SpecificationDisplay` draws it.
 
     Parameters
     ----------
-    search : fitted GridSearchCV or RandomizedSearchCV
-        Over an estimator of this library, or a Pipeline that ends in one.
+    search : fitted search
+        Any scikit-learn search over an estimator of this library, or a Pipeline that ends in one.
     X : array-like or data frame
         The rows that the search was fitted to.
     y : array-like, optional
@@ -57,7 +61,9 @@ def candidate_table(
         has ``winner``, the estimate with its error and interval, ``first_stage_f``, the J test,
         and the mean over the folds of each entry of :func:`score_parts`. Those come from the
         search if it used :class:`PartsScorer`; otherwise the folds are fitted again. A candidate
-        that cannot be fitted has NaN, and a warning says why.
+        that cannot be fitted has NaN, and a warning says why. ``set_lower`` and ``set_upper`` are
+        the ends of :func:`~skgmm.inference.search_set`, and ``in_set`` marks the candidates that
+        it joins. ``caution`` says, in words, if the winner cannot be trusted or there is none.
 
     Examples
     --------
@@ -74,71 +80,46 @@ def candidate_table(
     instruments=z0, z1     x            True      1.01      0.61
     instruments=z0, z1, z2 x           False      1.21      0.00
     """
-    if not hasattr(search, "cv_results_"):
-        raise NotFittedError("candidate_table takes a search that has been fitted.")
     check_level(level)
-    candidates = search.cv_results_["params"]
-    labels = _labels(candidates)
-    own_params = {key: value for key, value in fit_params.items() if key != "groups"}
-    jobs = [(search.estimator, candidate, X, y, own_params) for candidate in candidates]
-    refits = run_jobs(_refit, jobs, search.n_jobs)
-    fits = list(progress_bar("refitting the candidates", refits, len(candidates)))
-    for label, fit in zip(labels, fits, strict=True):
-        if isinstance(fit, str):
-            warnings.warn(f"The candidate {label} failed: {fit}", FitFailedWarning, stacklevel=2)
-    records = [fit for fit in fits if isinstance(fit, Record)]
-    if not records:
-        raise ValueError("No candidate could be fitted to these data. The warnings say why.")
-    names = _chosen(parameters, records)
+    labels, records = refit_candidates(search, X, y, fit_params)
+    names = coefficients_of(parameters, records)
     parts = _mean_parts(search, X, y, fit_params)
     winner = _winner(search, parts)
-    tables = [_findings(fit, names, level).assign(**parts.iloc[k]) for k, fit in enumerate(fits)]
+    tables = [
+        _findings(record, names, level).assign(**parts.iloc[k], in_set=passes(record, level))
+        for k, record in enumerate(records)
+    ]
     table = pd.concat(tables, keys=labels, names=["candidate", "parameter"])
-    table.insert(0, "winner", np.repeat(np.arange(len(fits)) == winner, len(names)))
+    table.insert(0, "winner", np.repeat(np.arange(len(records)) == winner, len(names)))
+    pieces = [union_set(records, name, level).intervals or [(np.nan, np.nan)] for name in names]
+    table["set_lower"] = [own[0][0] for own in pieces] * len(records)
+    table["set_upper"] = [own[-1][1] for own in pieces] * len(records)
+    caution = _caution(winner, records)
+    table["caution"] = np.where(table["winner"] | (winner is None), caution, "")
+    if caution:
+        warnings.warn(caution, ModelWarning, stacklevel=2)
     return table
 
 
-def _refit(
-    estimator: Any, candidate: dict[str, Any], X: Any, y: Any, fit_params: dict[str, Any]
-) -> Record | str:
-    try:
-        configured = clone(estimator).set_params(**clone(candidate, safe=False))
-        return record_of(configured.fit(X, y, **fit_params))
-    except ValueError as error:
-        return str(error)
+def _caution(winner: int | None, records: list[Record | None]) -> str:
+    """Say why the search's pick means little, if it does."""
+    best = None if winner is None else records[winner]
+    if best is None:
+        return "No candidate could be scored, so there is no winner. The search took the first."
+    tested = [record for record in records if record and not record.tests["j"].reason]
+    if not tested or not all(record.tests["j"].pvalue < 0.05 for record in tested):
+        return ""
+    if best.tests["j"].reason:
+        return (
+            "The J test rejects every candidate that it can test. The winner cannot be tested, "
+            "which is no evidence that it is right."
+        )
+    return "The J test rejects every candidate that it can test, the winner among them."
 
 
-def _labels(candidates: list[dict[str, Any]]) -> list[str]:
-    """Name each candidate by its settings, without the prefixes that are not needed."""
-    keys = {key for candidate in candidates for key in candidate}
-    endings = [key.rpartition("__")[2] for key in keys]
-
-    def short(key: str) -> str:
-        ending = key.rpartition("__")[2]
-        return ending if endings.count(ending) == 1 else key
-
-    def text(value: Any) -> str:
-        if isinstance(value, list | np.ndarray | pd.Index):
-            return ", ".join(map(text, value)) or "none"
-        return " ".join(str(getattr(value, "__name__", value)).split())
-
-    labels = ["; ".join(f"{short(k)}={text(v)}" for k, v in c.items()) for c in candidates]
-    return [
-        f"{label} (#{k})" if labels.count(label) > 1 else label for k, label in enumerate(labels)
-    ]
-
-
-def _chosen(parameters: Any, records: list[Record]) -> list[str]:
-    every = list(dict.fromkeys(name for record in records for name in record.names))
-    if parameters is not None:
-        return [every[j] for j in positions_of(parameters, every, "parameter")]
-    endogenous = {name for record in records for name in record.diagnostics.first_stage_rows}
-    return [name for name in every if name in endogenous] or every
-
-
-def _findings(fit: Record | str, names: list[str], level: float) -> pd.DataFrame:
+def _findings(fit: Record | None, names: list[str], level: float) -> pd.DataFrame:
     columns = ["estimate", "std_error", "lower", "upper"]
-    if isinstance(fit, str):
+    if fit is None:
         empty = pd.DataFrame(np.nan, names, [*columns, "first_stage_f", "j_statistic", "j_pvalue"])
         return empty.assign(converged=False)
     stages = fit.diagnostics.first_stage_rows
@@ -159,8 +140,9 @@ def _findings(fit: Record | str, names: list[str], level: float) -> pd.DataFrame
 
 def _mean_parts(search: Any, X: Any, y: Any, fit_params: dict[str, Any]) -> pd.DataFrame:
     results = search.cv_results_
+    candidates = candidates_of(search)
     if not isinstance(search.scoring, PartsScorer):
-        grid = [{key: [value] for key, value in c.items()} for c in results["params"]]
+        grid = [{key: [value] for key, value in candidate.items()} for candidate in candidates]
         again = GridSearchCV(
             search.estimator,
             grid,
@@ -173,6 +155,10 @@ def _mean_parts(search: Any, X: Any, y: Any, fit_params: dict[str, Any]) -> pd.D
     return pd.DataFrame({part: results[f"mean_test_{part}"] for part in PARTS})
 
 
-def _winner(search: Any, parts: pd.DataFrame) -> int:
-    """Return the search's own pick. One with several metrics and no refit has made none."""
-    return int(search.best_index_ if hasattr(search, "best_index_") else parts["score"].idxmax())
+def _winner(search: Any, parts: pd.DataFrame) -> int | None:
+    """Return the search's own pick; None if it had no usable score to pick by."""
+    if not (parts["score"] > -FAILURE / 1e4).any() and search.scoring in (None, PartsScorer()):
+        return None
+    if hasattr(search, "best_index_"):
+        return None if np.isnan(getattr(search, "best_score_", 0.0)) else int(search.best_index_)
+    return int(parts["score"].fillna(-np.inf).idxmax())  # it had several metrics, and no refit

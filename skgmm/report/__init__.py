@@ -5,6 +5,7 @@ from skgmm._summary.summary import Summary
 from ._compare import compare
 from ._fit_plots import CoefficientDisplay, MomentDisplay, ProbabilityDisplay, ResidualDisplay
 from ._hac_plots import BandwidthDisplay, KernelDisplay
+from ._instrument_plot import InstrumentDisplay
 from ._search_plots import SpecificationDisplay
 from ._sensitivity_plot import SensitivityDisplay
 from ._set_plots import ProfileDisplay, RegionDisplay
@@ -12,6 +13,7 @@ from ._set_plots import ProfileDisplay, RegionDisplay
 __all__ = [
     "BandwidthDisplay",
     "CoefficientDisplay",
+    "InstrumentDisplay",
     "KernelDisplay",
     "MomentDisplay",
     "ProbabilityDisplay",

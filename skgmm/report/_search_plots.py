@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -22,7 +23,8 @@ from ._display import TRUTH, Display, literal
 class SpecificationDisplay(Display):
     """One coefficient under every candidate of a search, best score first, with the winner marked.
 
-    If the candidates near the top agree, the search's pick matters little.
+    The band spans :func:`~skgmm.inference.search_set`, which allows for the search. If the
+    candidates near the top agree, the search's pick matters little.
 
     Parameters
     ----------
@@ -100,8 +102,9 @@ class SpecificationDisplay(Display):
         rows = np.arange(len(table))
         winner = table["winner"].to_numpy()
         rejected = (table["j_pvalue"] < 0.05).to_numpy() & ~winner
+        caution = max(table.get("caution", [""]), key=len)
         kinds = [
-            (winner, "Winner", {"fmt": "D", "color": "C3"}),
+            (winner, "Winner, in doubt" if caution else "Winner", {"fmt": "D", "color": "C3"}),
             (~winner & ~rejected, "Other candidates", {"fmt": "o", "color": "C0"}),
             (rejected, "J test rejects at 5%", {"fmt": "x", "color": "0.5"}),
         ]
@@ -110,8 +113,23 @@ class SpecificationDisplay(Display):
                 part = table[chosen]
                 widths = [part["estimate"] - part["lower"], part["upper"] - part["estimate"]]
                 ax.errorbar(part["estimate"], rows[chosen], xerr=widths, label=label, **style)
-        for low, high in table.loc[winner, ["lower", "upper"]].to_numpy():
-            ax.axvspan(low, high, color="C3", alpha=0.08, linewidth=0, label="Winner's interval")
+        if (
+            "set_lower" in table
+            and np.isfinite(ends := table[["set_lower", "set_upper"]].iloc[0]).all()
+        ):
+            ax.axvspan(*ends, color="C2", alpha=0.12, linewidth=0, label="Allowing for the search")
+        if caution:
+            note = textwrap.fill(literal(caution), 70)
+            ax.annotate(
+                note,
+                (0.5, 0),
+                (0, -40),
+                "axes fraction",
+                "offset points",
+                ha="center",
+                va="top",
+                color="C3",
+            )
         if self.truth is not None:
             ax.axvline(self.truth, **TRUTH)
         ax.set_yticks(rows, map(literal, table.index))

@@ -1,0 +1,396 @@
+"""A search for the valid instruments, with an interval that allows for the search."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import MetaEstimatorMixin, clone
+from sklearn.exceptions import NotFittedError
+from sklearn.utils import Tags, get_tags
+
+from skgmm._data.fitted import TableEstimator
+from skgmm._data.options import check_integer, check_level, in_words, listing
+from skgmm._engine.record import Record
+from skgmm._engine.size import persistence_cautions, warn_of_size
+from skgmm._engine.wald import parameter_table
+from skgmm._numerics.linalg import Array
+from skgmm._problem.hypothesis import Wishart, critical, outcome
+from skgmm._problem.problem import single_regression
+from skgmm._storage import stored
+from skgmm._summary.render import Block
+from skgmm._summary.summary import Summary, table_block
+from skgmm.base._foreign import covariance_driver
+from skgmm.covariance import RobustCovariance
+from skgmm.estimators import IVRegressor
+from skgmm.estimators._unwrap import record_of
+from skgmm.exceptions import ModelWarning
+from skgmm.inference._restore import restore
+from skgmm.inference._search import J_SHARE
+
+from ._roles import candidates_in, with_controls
+from ._subsets import Fits, Subsets
+
+_NEGLIGIBLE = 1e-6  # a subset with a smaller p-value enters no interval, and is not stored
+
+
+@stored("SearchRecord")
+@dataclass(frozen=True)
+class SearchRecord:
+    """What an ``InstrumentSearch`` found.
+
+    Attributes
+    ----------
+    subsets, alone : Fits
+        The subsets that were not plainly rejected, and each candidate by itself.
+    df : float
+        The degrees of freedom of their t tests.
+    findings : list of str
+        What the user was warned of in ``fit``.
+    cautions : list of str
+        What puts the interval in doubt.
+    """
+
+    candidates: list[str]
+    names: list[str]
+    subsets: Fits
+    alone: Fits
+    df: float
+    n_tested: int
+    max_invalid: int
+    findings: list[str]
+    cautions: list[str]
+
+    def limits(self, level: float, max_invalid: int) -> Array:
+        """Return the ends of the union of the passing subsets' intervals, by coefficient."""
+        alpha = 1 - check_level(level)
+        fits = self.subsets
+        fits = fits.take(
+            (fits.pvalues > J_SHARE * alpha) & (fits.invalid.sum(axis=1) <= max_invalid)
+        )
+        if not len(fits.pvalues):
+            return np.full((len(self.names), 2), np.nan)
+        half = fits.std_errors * np.sqrt(critical(1 - (1 - J_SHARE) * alpha, 1, self.df))
+        return np.column_stack([(fits.estimates - half).min(0), (fits.estimates + half).max(0)])
+
+
+@stored("InstrumentSearch")
+class InstrumentSearch(MetaEstimatorMixin, TableEstimator):
+    """Find which of an ``IVRegressor``'s instruments affect the outcome directly.
+
+    An invalid instrument becomes a control. The search takes the largest set of instruments that
+    the J test does not reject at the level 0.1 / log(n) (Andrews 1999). Every subset is worked out
+    from one regression on all the candidates, so thousands of them take milliseconds.
+
+    A slightly invalid instrument can pass any test, so the chosen fit's own interval may cover
+    too seldom. Report :meth:`conf_int`, which covers whenever at most ``max_invalid`` candidates
+    are invalid and the valid ones are not weak. See :doc:`/tuning`.
+
+    Parameters
+    ----------
+    estimator : IVRegressor
+        Its instruments are the candidates, and must be columns of X or terms of its formula. Its
+        covariance, absorbed effects and learned controls all apply. The subsets are compared by
+        2SLS, and its own ``method`` fits the chosen one.
+    max_invalid : int, optional
+        The most candidates that may be invalid. By default, fewer than half.
+
+    Attributes
+    ----------
+    best_estimator_ : IVRegressor
+        A clone of ``estimator`` with the invalid candidates as controls, fitted to all the rows.
+    valid_, invalid_ : list of str
+        The candidates that stay instruments, and those that became controls.
+    max_invalid_ : int
+        The limit that was used.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of str
+        Their names, if X had any.
+
+    Examples
+    --------
+    >>> from skgmm import IVRegressor
+    >>> from skgmm.datasets import make_linear_iv
+    >>> from skgmm.model_selection import InstrumentSearch
+    >>> X, y = make_linear_iv(2000, n_instruments=5, invalid=[0, 0, 0, 0.3, 0], random_state=0)
+    >>> iv = IVRegressor(endogenous="x", instruments=["z0", "z1", "z2", "z3", "z4"])
+    >>> search = InstrumentSearch(iv).fit(X, y)
+    >>> search.invalid_
+    ['z3']
+    >>> low, high = search.conf_int().loc["x"]
+    >>> bool(low < 1.0 < high)
+    True
+    """
+
+    __metadata_request__fit: ClassVar = {"clusters": True}
+    _record: SearchRecord
+
+    def __init__(self, estimator: Any, max_invalid: int | None = None) -> None:
+        self.estimator = estimator
+        self.max_invalid = max_invalid
+
+    def __sklearn_tags__(self) -> Tags:
+        return get_tags(self.estimator)
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return "_record" in vars(self)
+
+    @property
+    def _found(self) -> SearchRecord:
+        if not self.__sklearn_is_fitted__():
+            raise NotFittedError("This InstrumentSearch is not fitted yet. Call fit first.")
+        return self._record
+
+    def fit(
+        self, X: Any, y: Any = None, *, sample_weight: Any = None, clusters: Any = None
+    ) -> Self:
+        """Find the invalid instruments, and fit the estimator with those as controls.
+
+        Parameters
+        ----------
+        X : array-like or data frame
+            The columns that the estimator refers to, the candidates among them.
+        y : array-like of shape (n,), optional
+            The outcome, unless the formula finds it in X.
+        sample_weight : array-like of shape (n,), optional
+            The weights, as for the estimator.
+        clusters : array-like of shape (n,) or (n, ways), optional
+            Labels for a :class:`~skgmm.covariance.ClusterCovariance`.
+
+        Returns
+        -------
+        self
+        """
+        self._forget()
+        if not isinstance(self.estimator, IVRegressor):
+            raise ValueError(
+                f"estimator must be an IVRegressor; got {self.estimator!r}. In a Pipeline, make "
+                "the InstrumentSearch the last step."
+            )
+        data = {"sample_weight": sample_weight, "clusters": clusters}
+        # 2SLS is quickest, and its calibrated form chooses a bandwidth that suits tests.
+        everything = clone(self.estimator).set_params(method="2sls", cov_type="standard")
+        covariance = covariance_driver(everything.covariance or RobustCovariance())
+        everything.set_params(calibrated=covariance.smooths)
+        record, fit = restore(everything.fit(X, y, **data), X, y, data)
+        regression = single_regression(fit.problem)
+        if regression is None or not regression.equation.endogenous:
+            raise ValueError(
+                "InstrumentSearch needs one outcome, endogenous columns and instruments."
+            )
+        equation = regression.equation
+        candidates, owners = candidates_in(record, record.moment_names[equation.n_exogenous :])
+        names = [record.names[j] for j in equation.endogenous]
+        subsets = Subsets(fit, record.theta, owners)
+        self.max_invalid_ = self._limit(subsets, len(names))
+        fits = Fits.joined([subsets.with_invalid(k) for k in range(self.max_invalid_ + 1)])
+        best, findings = _pick(fits, subsets, candidates, 0.1 / np.log(max(record.n, 3)))
+        self.invalid_ = _named(candidates, fits.invalid[best])
+        self.valid_ = _named(candidates, ~fits.invalid[best])
+        chosen = with_controls(self.estimator, record, self.valid_, self.invalid_)
+        self.best_estimator_ = chosen.fit(X, y, **data)
+        for finding in findings:
+            warnings.warn(finding, ModelWarning, stacklevel=2)
+        found = SearchRecord(
+            candidates,
+            names,
+            fits.take(fits.pvalues > _NEGLIGIBLE),
+            subsets.alone(),
+            subsets.reference.df,
+            len(fits.pvalues),
+            self.max_invalid_,
+            findings,
+            self._cautions(subsets, record),
+        )
+        self._remember(found, record.schemas["X"], getattr(chosen, "feature_names_in_", None))
+        return self
+
+    def _limit(self, subsets: Subsets, n_endogenous: int) -> int:
+        """Return ``max_invalid``, and refuse a search that cannot be done."""
+        most = max(subsets.n_candidates - n_endogenous, 0)
+        limit = most // 2 if self.max_invalid is None else self.max_invalid
+        if check_integer("max_invalid", limit, 0) > most:
+            raise ValueError(
+                f"With {subsets.n_candidates} candidates for {n_endogenous} endogenous column(s), "
+                f"max_invalid can be at most {most}; got {limit}."
+            )
+        if n_endogenous > 1 and not all(map(subsets.can_list, range(limit + 1))):
+            raise ValueError(
+                f"With several endogenous columns every subset must be listed, and max_invalid="
+                f"{limit} makes too many. Lower it."
+            )
+        reference = subsets.reference
+        if isinstance(reference, Wishart) and (reason := reference.too_few(len(subsets.slopes))):
+            raise ValueError(f"The candidates cannot be tested, since {reason}. Use fewer of them.")
+        return int(limit)
+
+    def _cautions(self, subsets: Subsets, everything: Record) -> list[str]:
+        cautions = persistence_cautions(everything) if everything.calibrated else []
+        if unlisted := [k for k in range(self.max_invalid_ + 1) if not subsets.can_list(k)]:
+            cautions.append(
+                f"There are too many subsets with {unlisted[0]} or more invalid instruments to try "
+                "them all, so only those that agree best with each value of the coefficient were "
+                f"tried. The interval is guaranteed only for max_invalid={unlisted[0] - 1}."
+            )
+        return cautions
+
+    def conf_int(self, level: float = 0.95) -> pd.DataFrame:
+        """Return intervals for the endogenous coefficients that allow for the search.
+
+        Each spans the 96% intervals of all the subsets with up to ``max_invalid`` controls whose
+        J test passes at 1% (Kang, Lee, Cai and Small 2022). Its ends are NaN if none passes.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The confidence level. A fifth of ``1 - level`` goes to the J tests.
+
+        Returns
+        -------
+        DataFrame
+            The columns ``lower`` and ``upper``, by endogenous column.
+        """
+        found = self._found
+        limits = found.limits(level, found.max_invalid)
+        warn_of_size(found.cautions)
+        if np.isnan(limits).any():
+            message = "Every subset is rejected, so there is no interval. Raise max_invalid."
+            warnings.warn(message, ModelWarning, stacklevel=2)
+        return pd.DataFrame(limits, found.names, ["lower", "upper"])
+
+    def predict(self, X: Any) -> Array:
+        """Return the structural prediction of ``best_estimator_``.
+
+        Parameters
+        ----------
+        X : array-like or data frame
+            The regressors, and the instruments that became controls.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        self._found  # noqa: B018 (it refuses a search that is not fitted)
+        return self.best_estimator_.predict(X)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """Return the score of ``best_estimator_`` on held-out rows.
+
+        Parameters
+        ----------
+        X : array-like or data frame
+            Rows that were held out of ``fit``.
+        y : array-like of shape (n,), optional
+            Their outcomes.
+        sample_weight : array-like of shape (n,), optional
+            Their weights.
+
+        Returns
+        -------
+        float
+        """
+        self._found  # noqa: B018
+        return self.best_estimator_.score(X, y, sample_weight)
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """Return the estimates with both intervals, and what each candidate says by itself.
+
+        Parameters
+        ----------
+        level : float, default=0.95
+            The level of the confidence intervals.
+
+        Returns
+        -------
+        Summary
+            Its frame has the estimates, and the intervals that allow for the search.
+        """
+        found = self._found
+        best = record_of(self.best_estimator_)
+        usual = parameter_table(best, level).loc[found.names]
+        table = usual[["estimate"]].join(self.conf_int(level))
+        facts = [
+            ["Valid", in_words(self.valid_)],
+            ["Invalid, so controls", in_words(self.invalid_) or "none"],
+            ["Subsets tried", f"{found.n_tested:,}, with up to {found.max_invalid} invalid"],
+            ["Chosen fit", f"{best.label}; {best.facts['Covariance']}"],
+            ["Its J test", outcome(best.tests["j"])],
+        ]
+        shown = table.join(usual[["lower", "upper"]].add_prefix("naive "))
+        blocks = [Block(facts), table_block(shown, f"{100 * level:g}% interval")]
+        if len(found.names) == 1:
+            alone = {
+                "estimate": found.alone.estimates[:, 0],
+                "std. error": found.alone.std_errors[:, 0],
+            }
+            verdicts = ["invalid" if name in self.invalid_ else "" for name in found.candidates]
+            block = table_block(pd.DataFrame(alone, found.candidates), "By itself")
+            blocks.append(block.beside("", verdicts))
+        notes = [
+            f"lower and upper allow for the search, if at most {found.max_invalid} of the "
+            "instruments are invalid. The naive interval takes the chosen ones as known to be "
+            "valid.",
+            *found.findings,
+            *found.cautions,
+            *best.first_stage_notes(),
+            *best.cautions,
+        ]
+        return Summary("InstrumentSearch", blocks, notes, table)
+
+
+def _named(candidates: list[str], mask: Array) -> list[str]:
+    return [name for name, chosen in zip(candidates, mask, strict=True) if chosen]
+
+
+def _pick(
+    fits: Fits, subsets: Subsets, candidates: list[str], alpha: float
+) -> tuple[int, list[str]]:
+    """Return the largest subset that passes, and what the user must be told of that choice."""
+    sizes = fits.invalid.sum(axis=1)
+    passing = fits.pvalues > alpha
+    if not passing.any():
+        largest = np.flatnonzero(sizes == sizes.max())
+        message = (
+            f"The J test rejects every subset with up to {sizes.max()} invalid instruments, so "
+            "best_estimator_ is only the least rejected. More may be invalid, or the effect may "
+            f"differ between the people whom each instrument moves.{_camps(subsets, candidates)}"
+        )
+        return int(largest[fits.statistics[largest].argmin()]), [message]
+    tied = np.flatnonzero(passing & (sizes == sizes[passing].min()))
+    best = int(tied[fits.statistics[tied].argmin()])
+    gaps = np.abs(fits.estimates[tied] - fits.estimates[best])
+    apart = (gaps > 2 * (fits.std_errors[tied] + fits.std_errors[best])).any(axis=1)
+    if not apart.any():
+        return best, []
+    rival = tied[apart][fits.statistics[tied[apart]].argmin()]
+    first, second = (_describe(fits, k, candidates) for k in (best, rival))
+    message = (
+        f"Two sets of instruments pass the J test and disagree: {first}, and {second}. The data "
+        "cannot choose between them, so only an argument for one set can."
+    )
+    return best, [message]
+
+
+def _describe(fits: Fits, k: int, candidates: list[str]) -> str:
+    estimates = ", ".join(f"{value:.4g}" for value in fits.estimates[k])
+    return f"{listing(_named(candidates, ~fits.invalid[k]))} give {estimates}"
+
+
+def _camps(subsets: Subsets, candidates: list[str]) -> str:
+    """Describe two groups that each agree within themselves, if the candidates split like that."""
+    if len(subsets.center) > 1 or len(candidates) < 2:
+        return ""
+    ranks = subsets.alone().estimates[:, 0].argsort().argsort()
+    above = ranks >= np.arange(1, len(candidates))[:, None]
+    low, high = subsets.fit(above), subsets.fit(~above)
+    k = int(np.minimum(low.pvalues, high.pvalues).argmax())
+    if min(low.pvalues[k], high.pvalues[k]) < 0.01:
+        return ""
+    return (
+        f" Two groups disagree, and nothing in the data can choose between them: "
+        f"{_describe(low, k, candidates)}, and {_describe(high, k, candidates)}."
+    )

@@ -1,0 +1,68 @@
+"""Read an IVRegressor's candidate instruments, and turn some of them into controls."""
+
+from __future__ import annotations
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from skgmm._data.options import listing
+from skgmm._engine.record import Record
+from skgmm._numerics.linalg import Array
+from skgmm.moments._formula.formula import Formula
+from skgmm.moments._formula.text import Factor, Term, label, split
+
+_LEVEL = re.compile(r"\[[^\[\]]*\](?=:|$)")  # the "[T.b]" of a dummy, or the "[1]" of a spline
+
+
+def candidates_in(record: Record, instruments: list[str]) -> tuple[list[str], Array]:
+    """Return the names of the candidates, and the one that each excluded instrument belongs to.
+
+    In a formula, a term such as ``C(region)`` is one candidate with several columns.
+    """
+    formula = _formula(record)
+    if formula is None:
+        return instruments, np.arange(len(instruments))
+    terms = [label(term) for term in formula.instruments]
+    owners = [name if name in terms else _LEVEL.sub("", name) for name in instruments]
+    if strangers := [name for name in owners if name not in terms]:
+        raise ValueError(
+            f"InstrumentSearch cannot tell which term of the formula made {listing(strangers)}. "
+            "Make those instruments columns of X."
+        )
+    codes, names = pd.factorize(np.array(owners, dtype=object))
+    return list(names), codes
+
+
+def with_controls(estimator: Any, record: Record, valid: list[str], invalid: list[str]) -> Any:
+    """Return an unfitted clone that has the invalid candidates among its controls."""
+    formula = _formula(record)
+    if formula is None:
+        (roles,) = record.model.roles  # type: ignore[attr-defined]
+        exogenous = [ref.name for ref in roles.exogenous]
+        return clone(estimator).set_params(instruments=valid, exogenous=exogenous + invalid)
+    texts = {label(term): _text(term) for term in formula.instruments}
+    parts = split(estimator.formula)
+    controls = " + ".join([parts["controls"].strip(), *(texts[name] for name in invalid)])
+    bracket = f"[{parts['endogenous']} ~ {' + '.join(texts[name] for name in valid)}]"
+    left = f"{parts['outcome']} ~ " if parts["outcome"] else ""
+    return clone(estimator).set_params(formula=f"{left}{controls} + {bracket}")
+
+
+def _formula(record: Record) -> Formula | None:
+    return record.model.formulas[0]  # type: ignore[attr-defined]
+
+
+def _text(term: Term) -> str:
+    """Write a term so that a formula reads it back as the same term."""
+
+    def written(factor: Factor) -> str:
+        if factor.kind == "lookup":
+            return factor.text if factor.text.isidentifier() else f"`{factor.text}`"
+        is_call = re.fullmatch(r"[\w.]+\(.*\)", factor.text) or factor.kind == "literal"
+        return factor.text if is_call else f"{{{factor.text}}}"
+
+    return ":".join(map(written, term))

@@ -1,0 +1,184 @@
+"""The estimate and the J test of any subset of the instruments, from the reduced form alone.
+
+Regress y and the endogenous columns x on all the candidates z. If candidate j is valid, its
+coefficients satisfy gamma_j = pi_j' beta. Making it a control instead only deletes that equation.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from skgmm._engine.bound_fit import BoundFit
+from skgmm._engine.freedom import correction
+from skgmm._methods.calibration import leverage_factor
+from skgmm._numerics.layout import sum_by
+from skgmm._numerics.linalg import Array, invert_upper
+from skgmm._problem.hypothesis import ScalarVariance
+from skgmm._problem.problem import single_regression
+from skgmm._problem.regression import Regression
+from skgmm._storage import stored
+from skgmm.base._driver import CovarianceDriver
+
+_BATCH = 2**21  # numbers in the matrices of a batch of subsets
+# All the subsets of one size are listed while their count, and their count times k^3, are below:
+_MOST_SUBSETS = 100_000
+_MOST_WORK = 3e9
+_N_GUESSES = 25  # values of the coefficient from which larger subsets are sought
+
+
+class Fits(NamedTuple):
+    """2SLS and the J test for some subsets, with a row for each.
+
+    Attributes
+    ----------
+    invalid : ndarray of bool
+        Which candidates are controls.
+    estimates, std_errors : ndarray
+        Of the endogenous coefficients.
+    pvalues : ndarray
+        Of the J test; 1 where the subset cannot be tested.
+    """
+
+    invalid: Array
+    estimates: Array
+    std_errors: Array
+    statistics: Array
+    pvalues: Array
+
+    @classmethod
+    def joined(cls, parts: Sequence[Fits]) -> Fits:
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def take(self, rows: Any) -> Fits:
+        return Fits(*(values[rows] for values in self))
+
+
+stored("SubsetFits")(Fits)
+
+
+class Subsets:
+    """The reduced form of one equation.
+
+    Parameters
+    ----------
+    owners : ndarray of int
+        The candidate that each excluded instrument belongs to, since a term may have several.
+    """
+
+    def __init__(self, fit: BoundFit, theta: Array, owners: Array) -> None:
+        regression = single_regression(fit.problem)
+        assert regression is not None
+        equation = regression.equation
+        self.owners = owners
+        self.n_candidates = int(owners.max()) + 1
+        self.center = theta[list(equation.endogenous)]
+        # The residual stands in for y, which keeps large offsets out of the arithmetic.
+        columns = np.column_stack([equation.residual(theta), equation.endogenous_columns])
+        slopes, _, _, products = regression.reduced_form(columns)
+        k, width = slopes.shape
+        # The tests must hold their size, whatever the estimator's own tests do.
+        fit = replace(fit, covariance=_calibrated(fit))
+        self.reference = fit.reference(theta) if fit.calibrated else ScalarVariance()
+        omega = fit.omega_of(products, fit.problem.q) * _leverage_factor(fit, regression)
+        # From orthonormal instruments back to the user's, each scaled to unit variance.
+        to_user = invert_upper(equation.basis[equation.n_exogenous :, equation.n_exogenous :])
+        to_user /= np.linalg.norm(to_user, axis=1)[:, None]
+        self.slopes = to_user @ slopes
+        self.inverse_weight = to_user @ to_user.T
+        blocks = omega.reshape(width, k, width, k).transpose(0, 2, 1, 3) / fit.problem.n
+        self.cov = to_user @ blocks @ to_user.T
+
+    def _variance(self, changes: Array) -> Array:
+        """Return the covariance of gamma - pi beta, for each row of ``beta - center``."""
+        b = np.column_stack([np.ones(len(changes)), -changes])
+        pairs = (b[:, :, None] * b[:, None, :]).reshape(len(b), -1)
+        k = len(self.slopes)
+        return (pairs @ self.cov.reshape(-1, k * k)).reshape(-1, k, k)
+
+    def fit(self, invalid: Array) -> Fits:
+        """Fit each subset. Those with too few instruments left are left out."""
+        invalid = invalid[np.sum(~invalid[:, self.owners], axis=1) >= len(self.center)]
+        step = max(_BATCH // len(self.slopes) ** 2, 1)
+        batches = np.split(invalid, np.arange(step, len(invalid), step))
+        return Fits.joined([self._fit_batch(batch) for batch in batches])
+
+    def _fit_batch(self, invalid: Array) -> Fits:
+        valid = ~invalid[:, self.owners]
+        k = len(self.slopes)
+        n_endogenous = len(self.center)
+
+        def restricted(matrices: Array) -> Array:
+            # A deleted equation becomes 0 = 0 with variance 1, so all subsets have one shape.
+            return np.where(valid[:, :, None] & valid[:, None, :], matrices, np.eye(k))
+
+        slopes = self.slopes * valid[:, :, None]
+        weighted = np.linalg.solve(restricted(self.inverse_weight), slopes[..., 1:]).mT
+        sensitivity = np.linalg.pinv(weighted @ slopes[..., 1:], hermitian=True) @ weighted
+        changes = (sensitivity @ slopes[..., :1])[..., 0]
+        variance = restricted(self._variance(changes))
+        errors = np.sqrt(np.abs(np.sum(sensitivity @ variance * sensitivity, axis=-1)))
+        # J is what the efficient weight cannot remove: a Schur complement of S' inverse(V) S.
+        products = slopes.mT @ np.linalg.solve(variance, slopes)
+        removable = products[:, :1, 1:] @ np.linalg.pinv(products[:, 1:, 1:]) @ products[:, 1:, :1]
+        statistics = np.maximum(products[:, 0, 0] - removable[:, 0, 0], 0)
+        dfs = valid.sum(axis=1) - n_endogenous
+        pvalues = np.ones(len(valid))
+        pvalues[dfs > 0] = self.reference.pvalues(statistics[dfs > 0], dfs[dfs > 0])
+        return Fits(invalid, self.center + changes, errors, statistics, pvalues)
+
+    def alone(self) -> Fits:
+        """Fit each candidate by itself, with all the others as controls."""
+        return self.fit(~np.eye(self.n_candidates, dtype=bool))
+
+    def can_list(self, n_invalid: int) -> bool:
+        count = math.comb(self.n_candidates, n_invalid)
+        return count <= _MOST_SUBSETS and count * len(self.slopes) ** 3 <= _MOST_WORK
+
+    def with_invalid(self, n_invalid: int) -> Fits:
+        """Fit the subsets with so many controls: all of them, or else the most promising."""
+        if self.can_list(n_invalid):
+            chosen = np.array(list(combinations(range(self.n_candidates), n_invalid)), dtype=int)
+            return self.fit(self._marked(chosen))
+        guesses = np.quantile(self.alone().estimates[:, 0], np.linspace(0.05, 0.95, _N_GUESSES))
+        first = self.fit(self._furthest_from(guesses, n_invalid))
+        # Each of those estimates is a better guess, and so are the ends of its interval.
+        passing = first.take(np.argsort(first.statistics)[:3])
+        guesses = (passing.estimates + passing.std_errors * np.linspace(-4, 4, 9)).ravel()
+        return Fits.joined([first, self.fit(self._furthest_from(guesses, n_invalid))])
+
+    def _furthest_from(self, guesses: Array, n_invalid: int) -> Array:
+        """Return, for each guess, the candidates whose own t-ratios speak most against it."""
+        changes = guesses[:, None] - self.center
+        gaps = self.slopes[:, 0] - changes * self.slopes[:, 1]
+        ratios = gaps**2 / np.einsum("nii->ni", self._variance(changes))
+        by_candidate = sum_by(self.owners, ratios.T, self.n_candidates).T / np.bincount(self.owners)
+        return np.unique(self._marked(np.argsort(-by_candidate, axis=1)[:, :n_invalid]), axis=0)
+
+    def _marked(self, positions: Array) -> Array:
+        mask = np.zeros((len(positions), self.n_candidates), dtype=bool)
+        np.put_along_axis(mask, positions, True, axis=1)
+        return mask
+
+
+def _calibrated(fit: BoundFit) -> CovarianceDriver:
+    covariance = fit.covariance
+    if covariance.degrees_of_freedom(fit.problem.layout, fit.problem.moment_names) is None:
+        return covariance
+    return replace(covariance.centred(), calibrated=True, df_only=False)
+
+
+def _leverage_factor(fit: BoundFit, regression: Regression) -> float:
+    """Return how much more than ``omega_of`` allows for dependent residuals shrink in the fit."""
+    if not fit.calibrated or fit.covariance.dependence == "independent":
+        return 1.0
+    instruments = regression.rows(regression.equation.instruments)
+    excluded = instruments[:, regression.equation.n_exogenous :]
+    # Fitting k candidates costs more than fitting the equation's few parameters.
+    applied = correction(fit.problem.layout, fit.covariance, np.array([fit.problem.q])).factors[0]
+    return leverage_factor(fit, fit.covariance, instruments, excluded[:, :5], applied)

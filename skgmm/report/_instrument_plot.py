@@ -1,0 +1,117 @@
+"""What each candidate instrument says, and what allowing for invalid ones costs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from skgmm._engine.wald import ratio_table
+from skgmm._storage import stored
+from skgmm.model_selection._instruments import InstrumentSearch
+
+from ._display import TRUTH, Display, literal
+
+
+@stored("InstrumentDisplay")
+@dataclass(eq=False)
+class InstrumentDisplay(Display):
+    """Each instrument's own estimate, and below those the interval for each ``max_invalid``.
+
+    Valid instruments estimate the same coefficient, so they line up. The intervals show how much
+    the conclusion depends on the number of invalid instruments that is allowed.
+
+    Parameters
+    ----------
+    instruments : DataFrame
+        By candidate: the columns estimate, lower, upper and invalid.
+    intervals : DataFrame
+        By ``max_invalid``: the columns lower and upper, NaN where every subset is rejected.
+    parameter : str
+        The name of the coefficient.
+    level : float, default=0.95
+        The confidence level.
+    truth : float, optional
+        A value to mark with a line, such as the true one in a simulation.
+
+    Examples
+    --------
+    >>> from skgmm import IVRegressor
+    >>> from skgmm.datasets import make_linear_iv
+    >>> from skgmm.model_selection import InstrumentSearch
+    >>> from skgmm.report import InstrumentDisplay
+    >>> X, y = make_linear_iv(2000, n_instruments=5, invalid=[0, 0, 0, 0.3, 0], random_state=0)
+    >>> iv = IVRegressor(endogenous="x", instruments=["z0", "z1", "z2", "z3", "z4"])
+    >>> display = InstrumentDisplay.from_estimator(InstrumentSearch(iv).fit(X, y))
+    >>> display.intervals["lower"].notna().tolist()
+    [False, True, True]
+    """
+
+    instruments: pd.DataFrame
+    intervals: pd.DataFrame
+    parameter: str
+    level: float = 0.95
+    truth: float | None = None
+
+    @classmethod
+    def from_estimator(
+        cls, search: Any, *, level: float = 0.95, truth: float | None = None, ax: Any = None
+    ) -> Self:
+        """Plot a search.
+
+        Parameters
+        ----------
+        search : fitted InstrumentSearch
+            It must have one endogenous column.
+        level : float, default=0.95
+            The confidence level.
+        truth : float, optional
+            A value to mark with a line, such as the true one in a simulation.
+        ax : matplotlib Axes, optional
+            Where to draw; by default, a new figure.
+
+        Returns
+        -------
+        InstrumentDisplay
+        """
+        if not isinstance(search, InstrumentSearch) or len(search._found.names) != 1:
+            raise ValueError("This plot needs an InstrumentSearch with one endogenous column.")
+        found = search._found
+        estimates, errors = found.alone.estimates[:, 0], found.alone.std_errors[:, 0]
+        instruments = ratio_table(estimates, errors, found.candidates, found.df, level)
+        instruments = instruments[["estimate", "lower", "upper"]]
+        instruments = instruments.assign(invalid=instruments.index.isin(search.invalid_))
+        limits = [found.limits(level, k)[0] for k in range(found.max_invalid + 1)]
+        intervals = pd.DataFrame(limits, columns=["lower", "upper"]).rename_axis("max_invalid")
+        return cls(instruments, intervals, found.names[0], level, truth).plot(ax)
+
+    def _size(self) -> tuple[float, float]:
+        return 6.4, min(1.6 + 0.25 * (len(self.instruments) + len(self.intervals)), 30)
+
+    def _draw(self, ax: Any) -> None:
+        table = self.instruments.sort_values("estimate")
+        rows = np.arange(len(table))
+        for invalid, name, style in ((False, "Valid", "oC0"), (True, "Invalid", "xC3")):
+            if (chosen := (table["invalid"] == invalid).to_numpy()).any():
+                part = table[chosen]
+                widths = [part["estimate"] - part["lower"], part["upper"] - part["estimate"]]
+                ax.errorbar(part["estimate"], rows[chosen], xerr=widths, fmt=style, label=name)
+        below = len(table) + 0.5 + np.arange(len(self.intervals))
+        lower, upper = self.intervals.to_numpy().T
+        ax.hlines(below, lower, upper, "C2", linewidth=5, label="Allowing for the search")
+        for row in below[np.isnan(lower)]:
+            place = {"transform": ax.get_yaxis_transform(), "va": "center", "color": "0.4"}
+            ax.text(0.02, row, "all rejected", **place)
+        ax.axhline(len(table) - 0.25, color="0.7", linewidth=0.8)
+        if self.truth is not None:
+            ax.axvline(self.truth, **TRUTH)
+        names = [
+            *map(literal, table.index),
+            *(f"at most {k} invalid" for k in self.intervals.index),
+        ]
+        ax.set_yticks([*rows, *below], names)
+        ax.set_ylim(below[-1] + 0.7, -0.7)
+        ax.set_xlabel(f"{literal(self.parameter)}, with {100 * self.level:g}% interval")
+        ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
