@@ -14,10 +14,16 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 from sklearn.base import clone
 
-from skgmm.base import MomentCovariance, MomentModel
+from skgmm._engine.bound_fit import BoundFit
+from skgmm._problem.problem import NO_PARAMETERS, FixedRows
+from skgmm.base import MomentCovariance, MomentModel, RowInfo
+from skgmm.base._driver import CovarianceDriver
 from skgmm.estimators import GELEstimator, GMMEstimator
+from skgmm.estimators._unwrap import record_of
 from skgmm.inference import bootstrap
+from skgmm.inference._restore import restore
 from skgmm.moments import LinearIV
+from skgmm.moments._subclass import learns
 
 __all__ = ["check_covariance", "check_moment_model"]
 
@@ -68,29 +74,40 @@ def check_moment_model(
     )
 
 
-def check_covariance(covariance: MomentCovariance) -> None:
+def check_covariance(covariance: MomentCovariance, X: pd.DataFrame | None = None) -> None:
     """Raise an AssertionError that lists what a covariance gets wrong, if anything.
 
-    On simulated rows with the ``dependence`` that it declares, it checks cloning and pickling,
-    the size of the estimate, the declaration itself, weights against repeated rows, dropped rows,
-    GMM against GEL, the score and the bootstrap.
+    The check simulates rows with the ``dependence`` that the covariance declares. It then tests
+    cloning and pickling, the size of the estimate, the declared dependence, the stated degrees of
+    freedom, weights against repeated rows, dropped and shuffled rows, GMM against GEL, the score
+    and the bootstrap.
 
     Parameters
     ----------
     covariance : MomentCovariance
-        An instance that names no columns. Its class must be importable.
+        An instance. Its class must be importable, so that it can be pickled.
+    X : DataFrame, optional
+        For a covariance that names columns: those columns, with a thousand rows or more.
 
     Examples
     --------
-    >>> from skgmm import HACCovariance
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from skgmm import HACCovariance, SpatialCovariance
     >>> from skgmm.testing import check_covariance
     >>> check_covariance(HACCovariance("bartlett"))
+    >>> places = pd.DataFrame(np.random.default_rng(0).random((2000, 2)), columns=["a", "b"])
+    >>> check_covariance(SpatialCovariance(0.03, coordinates=["a", "b"]), places)
     """
-    checks = _CovarianceChecks(covariance)
+    named = [role for role, columns in covariance.columns().items() if columns is not None]
+    if named and X is None:
+        raise ValueError(f"The covariance names columns for {named}. Pass a frame of them as X.")
+    checks = _CovarianceChecks(covariance, X if named else None)
     _run(
         covariance,
         checks.leaves_its_arguments_and_data_alone,
         checks.estimates_the_true_covariance,
+        checks.states_its_degrees_of_freedom_truly,
         checks.declares_its_dependence_truly,
         checks.weights_equal_repeated_rows,
         checks.dropped_rows_equal_absent_rows,
@@ -117,11 +134,18 @@ def _run(subject: Any, *checks: Callable[[], None]) -> None:
         )
 
 
-def _assert_same(first: Any, second: Any, tol: float = 1e-3) -> None:
-    """Two fits have the same estimates, within ``tol`` standard errors, and the same errors."""
+def _assert_same(first: Any, second: Any, *, other_folds: bool = False) -> None:
+    """Two fits have the same estimates and the same errors, as nearly as they can."""
+    tol = _tolerance(second, other_folds)
     gaps = (first.params_ - second.params_) / second.std_errors_
     assert_allclose(gaps, 0, atol=tol, err_msg="The estimates differ, in standard errors.")
-    assert_allclose(first.std_errors_, second.std_errors_, rtol=tol, err_msg="The errors differ.")
+    message = "The errors differ."
+    assert_allclose(first.std_errors_, second.std_errors_, rtol=min(tol, 0.25), err_msg=message)
+
+
+def _tolerance(fit: Any, other_folds: bool = False) -> float:
+    """Return the gap to allow, in standard errors. Moments with steps have no single minimum."""
+    return 0.75 if other_folds or "Jacobian step" in record_of(fit).facts else 1e-3
 
 
 class _Plain(MomentModel):
@@ -138,6 +162,14 @@ class _Plain(MomentModel):
 
     def columns(self) -> Any:
         return self.model.columns()
+
+
+class _PlainLearning(_Plain):
+    def learn(self, X: Any, y: Any, info: RowInfo) -> None:
+        self.model.learn(X, y, info)
+
+    def prepare(self, X: Any, y: Any) -> Any:
+        return self.model.prepare(X, y)
 
 
 class _Checks:
@@ -233,14 +265,26 @@ class _ModelChecks(_Checks):
         rows = np.concatenate([self.X.index, copies.index])
         X = pd.concat([self.X, copies], ignore_index=True)
         y = None if self.y is None else self.y.iloc[rows].reset_index(drop=True)
-        _assert_same(weighted, clone(weighted).fit(X, y))
+        repeated = clone(weighted).fit(X, y)
+        _assert_same(weighted, repeated, other_folds=learns(self.subject))
+        if not learns(self.subject) and self.entity is None:
+            # At one value of the parameters, even moments with steps must agree exactly.
+            theta = weighted.params_.to_numpy()
+            problems = [
+                restore(weighted, self.X, self.y, {"sample_weight": self.counts})[1].problem,
+                restore(repeated, X, y, {})[1].problem,
+            ]
+            first, second = (problem.mean(theta) @ problem.basis for problem in problems)
+            scale = np.sqrt(np.diag(weighted.covariance_estimator_.covariance_))
+            assert_allclose((first - second) / scale, 0, atol=1e-6, err_msg="The moments differ.")
 
     def sampling_weights_count(self) -> None:
         """In one step, both kinds of weights give the same estimate, and only the errors differ."""
         fit = partial(self.fit, weights=self.counts, method="onestep")
         sampling = fit()
         frequency = fit(weight_type="frequency")
-        assert_allclose((sampling.params_ - frequency.params_) / sampling.std_errors_, 0, atol=1e-3)
+        gaps = (sampling.params_ - frequency.params_) / sampling.std_errors_
+        assert_allclose(gaps, 0, atol=_tolerance(sampling))
 
     def dropped_rows_equal_absent_rows(self) -> None:
         kept = self.units % 5 > 0
@@ -250,64 +294,95 @@ class _ModelChecks(_Checks):
 
     def shortcuts_agree_with_its_moments(self) -> None:
         if self.entity is None and "theta0" not in self.options:
-            _assert_same(self.fit(moments=_Plain(self.subject)), self.fit())
+            plain = _PlainLearning(self.subject) if learns(self.subject) else _Plain(self.subject)
+            _assert_same(self.fit(moments=plain), self.fit())
 
 
 class _CovarianceChecks(_Checks):
-    """A linear IV model on 2,000 rows, as dependent as the covariance says that they may be."""
+    """A linear IV model on simulated rows.
 
-    def __init__(self, covariance: MomentCovariance) -> None:
+    Without named columns, the rows are as dependent as the covariance allows. With named columns
+    they are independent, which every covariance must allow too.
+    """
+
+    def __init__(self, covariance: MomentCovariance, columns: pd.DataFrame | None) -> None:
         self.subject = covariance
         self.dependence = covariance.dependence
-        self.units = np.arange(2000)
+        self.named = {} if columns is None else covariance.columns()
+        self.units = np.arange(2000 if columns is None else len(columns))
         self.random = np.random.default_rng(0)
         self.clusters = self.units // 10
         z0, z1, v, e = self.draw(4).T
-        self.X = pd.DataFrame({"x": z0 + z1 + v, "z0": z0, "z1": z1})
-        self.y = self.X["x"] + v + e
+        self.X = pd.DataFrame({"_x": z0 + z1 + v, "_z0": z0, "_z1": z1})
+        if columns is not None:
+            self.X = self.X.join(columns.reset_index(drop=True))
+        self.y = self.X["_x"] + v + e
 
     def draw(self, width: int) -> np.ndarray:
-        rows = self.random.normal(size=(2000, width))
-        if self.dependence == "serial":
+        rows = self.random.normal(size=(len(self.units), width))
+        if self.dependence == "serial" and not self.named:
             return lfilter([1], [1, -0.6], rows, axis=0)
-        if self.dependence == "clustered":
+        if self.dependence == "clustered" and not self.named:
             return rows + self.random.normal(size=(200, width))[self.clusters]
         return rows
 
     def arguments(self) -> dict[str, Any]:
-        model = LinearIV(endogenous="x", instruments=["z0", "z1"])
+        model = LinearIV(endogenous="_x", instruments=["_z0", "_z1"], exogenous=[])
         return {"moments": model, "covariance": self.subject}
 
     def fit_params(self, rows: Any) -> dict[str, Any]:
-        return {"clusters": self.clusters[rows]} if self.dependence == "clustered" else {}
+        if self.dependence == "clustered" and self.named.get("clusters") is None:
+            return {"clusters": self.clusters[rows]}
+        return {}
+
+    def bound(self) -> BoundFit:
+        """Return a fit bound to its rows, which has their clusters, periods and places."""
+        return restore(self.fit(), self.X, self.y, self.fit_params(slice(None)))[1]
 
     def estimates_the_true_covariance(self) -> None:
-        serial = self.dependence == "serial"
-        rows = self.draw(20) if serial else self.random.normal(size=(2000, 20))
-        truth = 1 / (1 - 0.6) ** 2 if serial else 1.0
-        rows = 3 * (rows - rows.mean(axis=0))
-        estimate = clone(self.subject).estimate(rows)
+        truths = {"serial": 1 / (1 - 0.6) ** 2, "clustered": 1 + 10}
+        truth = 1.0 if self.named else truths.get(self.dependence, 1.0)
+        fit = self.bound()
+        rows = FixedRows(3 * self.draw(20), fit.problem.layout)
+        estimate = CovarianceDriver.of(clone(self.subject)).estimate(rows, NO_PARAMETERS).matrix
         assert_allclose(np.diag(estimate).mean(), 9 * truth, rtol=0.35)
-        if self.dependence != "clustered":
-            assert_allclose(clone(self.subject).fit(rows).covariance_, estimate, atol=1e-8)
+
+    def states_its_degrees_of_freedom_truly(self) -> None:
+        """A variance with df degrees of freedom has itself the relative variance 2 / df."""
+        fit = self.bound()
+        covariance = fit.with_fixed_bandwidth(self.fit().params_.to_numpy()).covariance
+        layout = fit.problem.layout
+        stated = covariance.degrees_of_freedom(layout, fit.problem.moment_names)
+        if stated is None:
+            return
+        variances: list[float] = []
+        for _ in range(300):
+            rows = FixedRows(self.random.normal(size=(len(self.units), 3)), layout)
+            variances.extend(np.diag(covariance.estimate(rows, NO_PARAMETERS).matrix))
+        actual = 2 * np.mean(variances) ** 2 / np.var(variances)
+        assert 0.75 < stated / actual < 1.33, (
+            f"It states {stated:.3g} degrees of freedom, but on independent normal rows it varies "
+            f"as if it had {actual:.3g}."
+        )
 
     def declares_its_dependence_truly(self) -> None:
-        if self.dependence in ("independent", "clustered"):
-            rows = np.cumsum(self.random.normal(size=(200, 2)), axis=0)
-            before, after = map(self.subject.estimate, (rows, self.random.permutation(rows)))
-            message = f"The order of the rows matters, so they are not {self.dependence}."
-            assert_allclose(after, before, rtol=1e-6, err_msg=message)
+        """Only a series without a time column may depend on the order of the rows."""
+        if self.dependence in ("serial", "unknown") and self.named.get("time") is None:
+            return
+        shuffled = self.fit(self.random.permutation(self.units))
+        message = f"The order of the rows matters, though they are {self.dependence}."
+        assert_allclose(shuffled.std_errors_, self.fit().std_errors_, rtol=1e-6, err_msg=message)
 
     def weights_equal_repeated_rows(self) -> None:
-        if self.dependence in ("independent", "clustered"):
+        if self.dependence in ("independent", "clustered", "spatial"):
             counts = 1 + (self.units % 3 == 0)
             weighted = self.fit(weights=counts, weight_type="frequency")
             _assert_same(weighted, self.fit(np.repeat(self.units, counts)))
 
     def dropped_rows_equal_absent_rows(self) -> None:
         """The rows are the last ones, since others would leave gaps in a series."""
-        kept = self.units < 1500
-        holes = self.X.mask(pd.Series(~kept), axis=0)
+        kept = self.units < 0.75 * len(self.units)
+        holes = self.X.assign(_x=self.X["_x"].where(kept))
         _assert_same(self.fit(X=holes, missing="drop"), self.fit(kept))
 
     def gel_agrees_with_gmm(self) -> None:
@@ -316,5 +391,5 @@ class _CovarianceChecks(_Checks):
             super().gel_agrees_with_gmm()
 
     def bootstrap_agrees_with_the_formula(self) -> None:
-        if self.dependence != "unknown":
+        if self.dependence not in ("unknown", "spatial"):  # for which the bootstrap is refused
             super().bootstrap_agrees_with_the_formula()

@@ -176,6 +176,7 @@ class InstrumentSearch(MetaEstimatorMixin, TableEstimator):
         everything = clone(self.estimator).set_params(method="2sls", cov_type="standard")
         covariance = covariance_driver(everything.covariance or RobustCovariance())
         everything.set_params(calibrated=covariance.smooths)
+        everything.set_params(debiased=everything.debiased or everything.absorb is not None)
         record, fit = restore(everything.fit(X, y, **data), X, y, data)
         regression = single_regression(fit.problem)
         if regression is None or not regression.equation.endogenous:

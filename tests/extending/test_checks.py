@@ -5,19 +5,22 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.covariance import EmpiricalCovariance, LedoitWolf
+from sklearn.linear_model import LinearRegression
 
 from skgmm import (
     ClusterCovariance,
+    CosineCovariance,
     GELEstimator,
     GMMEstimator,
     HACCovariance,
     HomoskedasticCovariance,
     RobustCovariance,
+    SpatialCovariance,
     datasets,
 )
 from skgmm import inference as infer
 from skgmm.base import MomentCovariance, MomentModel
-from skgmm.moments import DynamicPanel, LinearIV, LinearSystem, NonlinearIV
+from skgmm.moments import CrossFit, DynamicPanel, LinearIV, LinearSystem, NonlinearIV
 from skgmm.testing import check_covariance, check_moment_model
 from tests.helpers import SIMULATED, assert_same, iv_moments
 
@@ -245,3 +248,79 @@ def test_a_foreign_covariance_of_independent_rows_goes_on_working(covariance):
     fit = GELEstimator(LinearIV(**SIMULATED), covariance=covariance).fit(X, Y)
     assert infer.bootstrap(fit, X, Y, **BOOT | {"n_resamples": 5}).method == "iid"
     assert 1 in infer.profile_set(fit, X, Y, parameter="x")
+
+
+class Quantile(MomentModel):
+    """An instrumented median, whose moments are step functions."""
+
+    def start(self, X, y):
+        return {"intercept": 0.0, "x": 1.0}
+
+    def moments(self, theta, X, y):
+        below = np.asarray(y <= theta[0] + theta[1] * X["x"])
+        return np.column_stack([np.ones(len(X)), X[["z0", "z1"]]]) * (below - 0.5)[:, None]
+
+
+class Residualised(MomentModel):
+    """Robinson's partially linear model, cross-fitted with the public names."""
+
+    orthogonal = True
+
+    def learn(self, X, y, info):
+        folds = CrossFit(LinearRegression())
+        self.outcome_ = folds.learn(X[["z0", "z1"]], y, info)
+        self.treatment_ = folds.learn(X[["z0", "z1"]], X["z2"], info)
+
+    def prepare(self, X, y):
+        controls = X[["z0", "z1"]]
+        return X.assign(
+            u=y - self.outcome_.predict(controls), v=X["z2"] - self.treatment_.predict(controls)
+        )
+
+    def start(self, X, y):
+        return {"z2": 0.0}
+
+    def moments(self, theta, X, y):
+        return (X["v"] * (X["u"] - theta[0] * X["v"])).to_frame("z2")
+
+
+@pytest.mark.parametrize("model", [Quantile(), Residualised()], ids=repr)
+def test_models_with_steps_or_learners_pass(model):
+    check_moment_model(model, X, Y)
+
+
+RANDOM = np.random.default_rng(0)
+LABELS = pd.DataFrame(RANDOM.random((2000, 2)), columns=["a", "b"]).assign(
+    g=RANDOM.integers(80, size=2000), t=RANDOM.permutation(2000)
+)
+
+
+@pytest.mark.parametrize(
+    "covariance",
+    [
+        SpatialCovariance(0.04, coordinates=["a", "b"]),
+        SpatialCovariance(8, latitude="a", longitude="b", kernel="bartlett"),
+        ClusterCovariance("g"),
+        HACCovariance("parzen", 9, time="t"),
+        CosineCovariance(),
+        CosineCovariance(30, time="t"),
+    ],
+    ids=repr,
+)
+def test_covariances_that_name_columns_pass(covariance):
+    check_covariance(covariance, LABELS)
+
+
+class Boastful(CosineCovariance):
+    def degrees_of_freedom(self, info):
+        return 2 * super().degrees_of_freedom(info)
+
+
+def test_wrong_degrees_of_freedom_are_caught():
+    with pytest.raises(AssertionError, match="states 80 degrees of freedom"):
+        check_covariance(Boastful(40))
+
+
+def test_the_check_asks_for_the_named_columns():
+    with pytest.raises(ValueError, match="Pass a frame"):
+        check_covariance(ClusterCovariance("g"))

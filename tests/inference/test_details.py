@@ -8,7 +8,6 @@ from sklearn.exceptions import ConvergenceWarning
 
 from skgmm import GMMEstimator, HACCovariance, IVRegressor, datasets
 from skgmm import inference as infer
-from skgmm.model_selection import score_parts
 from tests.helpers import SIMULATED, iv_moments
 
 X, Y = datasets.make_linear_iv(300, invalid=[0, 0, 0.3], heteroskedastic=True, random_state=0)
@@ -57,16 +56,6 @@ def test_the_lm_test_counts_only_what_lifting_the_null_gains():
 def test_the_debiased_endogeneity_test_is_an_f_test():
     test = infer.endogeneity_test(IVRegressor(**SIMULATED, debiased=True).fit(X, Y), X, Y)
     assert_allclose(test.pvalue, stats.f.sf(test.statistic, 1, 297))
-
-
-def test_a_long_bandwidth_is_charged_for_its_noise():
-    def miscalibration(bandwidth):
-        fit = IVRegressor(**SIMULATED, covariance=HACCovariance("truncated", bandwidth)).fit(X, Y)
-        # These outcomes fit so well that the ratio of variances is at its floor for any bandwidth.
-        y = fit.predict(X) + np.eye(len(X))[0] * 1e-9
-        return score_parts(fit, X, y)["miscalibration"]
-
-    assert_allclose(miscalibration(6) - miscalibration(1), 4 * 5 / len(X))
 
 
 def stopping_short(calls):

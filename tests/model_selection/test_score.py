@@ -64,15 +64,30 @@ def test_the_parts_follow_their_formulas(covariance):
 
     mean = g.mean(axis=0)
     mean = mean - G @ np.linalg.solve(G.T @ weight @ G, G.T @ weight @ mean)
-    z2 = stats.chi2.isf(stats.chi2.sf(400 * mean @ weight @ mean, 2), 1)
+    # Hotelling's test, with the degrees of freedom tr(K)^2 / tr(K^2) of the centred kernel K.
+    apart = np.abs(np.subtract.outer(range(275), range(275)))
+    kernels = {
+        HACCovariance: np.maximum(1 - apart / 5, 0),
+        ClusterCovariance: np.equal.outer(*[X["g"].to_numpy()[train]] * 2),
+    }
+    centring = np.eye(275) - 1 / 275
+    kernel = centring @ kernels.get(type(covariance), np.eye(275)) @ centring
+    df = fit._record.covariance_df
+    assert df == pytest.approx(np.trace(kernel) ** 2 / np.sum(kernel**2), rel=0.01)
+
+    def hotelling_z2(statistic):
+        unbiased = statistic * df / (df + 1)
+        return stats.chi2.isf(stats.f.sf(unbiased * (df - 1) / (2 * df), 2, df - 1), 1)
+
+    z2 = hotelling_z2(400 * mean @ weight @ mean)
     doubt = np.log1p(np.exp((z2 - np.log(400)) / 2))
     # The first stage of the other two instruments, with the best one as a control.
     partial = z[train, 2:] - fitted(z[:, 2:], z[:, :2], train)[train]
     best = f"z{np.abs(x[train, 1] @ partial / np.linalg.norm(partial, axis=0)).argmax()}"
     first_stage = IVRegressor(exogenous=["w", "z0", "z1", "z2"], covariance=covariance)
     others = ", ".join(f"{name} = 0" for name in ("z0", "z1", "z2") if name != best)
-    pvalue = first_stage.fit(X[train], X["x"][train]).wald_test(others).pvalue
-    doubt += np.log(400) / 2 * special.expit((np.log(400) - stats.chi2.isf(pvalue, 1)) / 2)
+    wald = first_stage.fit(X[train], X["x"][train]).wald_test(others).statistic
+    doubt += np.log(400) / 2 * special.expit((np.log(400) - hotelling_z2(wald)) / 2)
 
     lam = weight @ g[train].mean(axis=0)
     joint = np.cov(g[test] @ lam, (-x[test] * (z[test] @ lam)[:, None]).T)[0]
@@ -81,11 +96,13 @@ def test_the_parts_follow_their_formulas(covariance):
 
     cosines = np.sqrt(2 / 125) * np.cos(np.pi * np.outer(range(1, 6), np.arange(125) + 0.5) / 125)
     first_stage = np.linalg.lstsq(z[train], x[train], rcond=None)[0]
-    slow = cosines @ g[test] @ np.linalg.solve(first_stage.T @ G, first_stage.T)[1]
-    ratio = np.mean(slow**2) / (275 * fit.std_errors_["x"] ** 2)
+    influence = g @ np.linalg.solve(first_stage.T @ G, first_stage.T)[1]
+    shown = np.mean((cosines @ influence[test]) ** 2) / influence[test].var()
+    claimed = 275 * fit.std_errors_["x"] ** 2 / influence[train].var()
+    ratio = shown / claimed
     off = (np.log(ratio) - special.digamma(2.5) + np.log(2.5)) ** 2 / 2
     if isinstance(covariance, HACCovariance):
-        off += 2 / fit._record.covariance_df - 2 / 274  # the noise of Bartlett's lags
+        off += 2 / df - 2 / 274  # the noise of Bartlett's lags
     off *= not isinstance(covariance, ClusterCovariance)
 
     parts = score_parts(fit, X[test], Y[test])
@@ -286,3 +303,43 @@ def test_the_table_of_candidates(options):
 def test_rest_is_recommended_with_its_danger():
     with pytest.raises(ValueError, match=r'"rest" in a search.*become its controls'):
         IVRegressor(endogenous="x", instruments="z0").fit(X, Y)
+
+
+def test_a_first_stage_with_the_wrong_sign_earns_no_relevance():
+    fit = IVRegressor(**ROLES).fit(X[:275], Y[:275])
+    flipped = X[275:].assign(z0=-X["z0"], z1=-X["z1"], z2=-X["z2"])
+    assert score_parts(fit, X[275:], Y[275:])["relevance"] > -2
+    assert score_parts(fit, flipped, Y[275:])["relevance"] == pytest.approx(np.log(1 / 400))
+
+
+@pytest.mark.filterwarnings("ignore::skgmm.exceptions.CovarianceWarning")
+@pytest.mark.parametrize("n_clusters", [2, 3])
+def test_too_few_clusters_for_j_count_as_no_test(n_clusters):
+    data, y = datasets.make_linear_iv(400, n_instruments=5, random_state=0)
+    model = IVRegressor(endogenous="x", instruments="rest", covariance=ClusterCovariance("g"))
+    model.set_params(instruments=[f"z{j}" for j in range(5)], exogenous=[])
+    parts = held_out(model, data.assign(g=data.index % n_clusters), y)
+    assert parts["doubt"] == np.log(400) / 2
+
+
+def test_a_change_of_variance_between_folds_is_no_miscalibration():
+    fit = IVRegressor(**ROLES, covariance=HACCovariance("bartlett", 5)).fit(X[:275], Y[:275])
+    errors = Y[275:] - fit.predict(X[275:])
+    calm, wild = (score_parts(fit, X[275:], Y[275:] + k * errors) for k in (0, 30))
+    assert wild["miscalibration"] == pytest.approx(calm["miscalibration"])
+
+
+def test_rows_beyond_the_knots_of_a_spline_are_scored():
+    ordered = X.sort_values("w")
+    model = IVRegressor(formula="bs(w, df=4) + [x ~ z0 + z1 + z2]")
+    assert np.isfinite(cross_val_score(model, ordered, Y[ordered.index], error_score="raise")).all()
+
+
+def test_a_needless_bandwidth_is_charged_for_its_noise():
+    def miscalibration(bandwidth, seed):
+        model = IVRegressor(**SIMULATED, covariance=HACCovariance("bartlett", bandwidth))
+        return held_out(model, *datasets.make_linear_iv(400, random_state=seed))["miscalibration"]
+
+    extra = np.mean([miscalibration(90, seed) - miscalibration(1, seed) for seed in range(20)])
+    # Bartlett's estimate has the relative variance 4 b / 3 n. Half of that shows in the gap too.
+    assert extra > 4 * 90 / (3 * 275)

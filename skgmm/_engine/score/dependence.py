@@ -24,11 +24,13 @@ def miscalibration(record: Record, problem: Problem, instrumented: Array) -> flo
     influence = _influence(record, instrumented)
     rows = problem.moments(record.theta) @ influence.T
     rows = rows - problem.layout.average(rows)
-    variances = problem.layout.average(rows**2)
     independent = np.einsum("ij,jk,ik->i", influence, record.iid, influence)
-    varies = (variances > 1e-12 * independent) & (independent > 0)
-    rows = rows[:, varies] / np.sqrt(variances[varies])
-    claimed = 1 / independent[varies]  # each claimed variance is 1
+    rows = rows[:, independent > 0] / np.sqrt(independent[independent > 0])
+    claimed = 1 / independent[independent > 0]  # each claimed variance is 1
+    # Give single rows the variance 1. The symmetric root does so without turning the directions.
+    variances, axes = np.linalg.eigh(rows.T @ problem.layout.totals(rows) / problem.n)
+    varies = variances > 1e-12 * variances.max(initial=1.0)
+    rows = rows @ (axes[:, varies] / np.sqrt(variances[varies])) @ axes[:, varies].T
     if record.options.covariance.dependence == "spatial" and problem.layout.columns:
         slow = regional_coefficients(rows, np.hstack(list(problem.layout.columns.values())))
         claimed = np.maximum(1 + (claimed - 1) * _thinning(record, problem), 1 / record.n)
@@ -37,9 +39,10 @@ def miscalibration(record: Record, problem: Problem, instrumented: Array) -> flo
     if not slow.any():
         return 0.0
     # No dependence can change a variance by more than a factor of n.
-    ratio = np.clip(np.mean(slow**2 / claimed), 1 / record.n, record.n)
+    count = len(slow) * np.count_nonzero(varies)
+    ratio = np.clip(np.sum(slow**2 / claimed) / count, 1 / record.n, record.n)
     # The log of a chi-squared(k) / k has the mean digamma(k / 2) - log(k / 2).
-    half = slow.size / 2
+    half = count / 2
     gap = np.log(ratio) - special.digamma(half) + np.log(half)
     # Each fold's rows train the other folds, so a long bandwidth seems to predict what it has
     # only memorised. Its noise is therefore charged directly.

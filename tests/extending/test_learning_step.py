@@ -1,0 +1,71 @@
+"""A model's learning step sees the weights and the clusters, and the bootstrap repeats it."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.linear_model import LinearRegression
+
+from skgmm import ClusterCovariance, GMMEstimator
+from skgmm.base import MomentModel
+from skgmm.inference import bootstrap
+from skgmm.moments import CrossFit
+
+RANDOM = np.random.default_rng(0)
+X = pd.DataFrame({"w": RANDOM.normal(size=800), "d": RANDOM.integers(2, size=800)})
+X["g"] = X.index // 8
+Y = X["d"] + X["w"] + RANDOM.normal(size=800)
+
+
+class Imputation(MomentModel):
+    """The mean gap between two regressions. Nearly all its variance comes from those."""
+
+    def learn(self, X, y, info):
+        weights = np.ones(len(X)) if info.weights is None else info.weights
+        self.arms_ = [
+            LinearRegression().fit(X.loc[rows, ["w"]], y[rows], weights[rows])
+            for rows in (X["d"] == 0, X["d"] == 1)
+        ]
+
+    def start(self, X, y):
+        return {"effect": 0.0}
+
+    def moments(self, theta, X, y):
+        untreated, treated = (arm.predict(X[["w"]]) for arm in self.arms_)
+        return (treated - untreated - theta[0])[:, None]
+
+
+def test_the_bootstrap_repeats_the_step_and_the_summary_points_to_it():
+    fit = GMMEstimator(Imputation()).fit(X, Y)
+    assert "bootstrap repeats that step" in " ".join(str(fit.summary()).split())
+    found = bootstrap(fit, X, Y, n_resamples=200, random_state=0, progress=False)
+    # A difference of two means of 400 errors with variance 1.
+    assert_allclose(found.std_errors["effect"], np.sqrt(2 / 400), rtol=0.15)
+
+
+def test_the_step_sees_the_weights():
+    counts = 1 + X.index % 3
+    weighted = GMMEstimator(Imputation(), weight_type="frequency").fit(X, Y, sample_weight=counts)
+    rows = X.index.repeat(counts)
+    assert_allclose(weighted.params_, GMMEstimator(Imputation()).fit(X.loc[rows], Y[rows]).params_)
+
+
+class CrossFittedMean(MomentModel):
+    def learn(self, X, y, info):
+        self.outcome_ = CrossFit(LinearRegression()).learn(X[["w"]], y, info)
+
+    def start(self, X, y):
+        return {"mean": 0.0}
+
+    def moments(self, theta, X, y):
+        return (self.outcome_.predict(X[["w"]]) - theta[0])[:, None]
+
+
+def test_cross_fitting_keeps_clusters_whole_and_predicts_out_of_fold():
+    fit = GMMEstimator(CrossFittedMean(), covariance=ClusterCovariance("g")).fit(X, Y)
+    learnt = fit.learners_["outcome"]
+    assert (pd.Series(learnt.folds).groupby(X["g"]).nunique() == 1).all()
+    held_out = learnt.folds == 2
+    want = LinearRegression().fit(X.loc[~held_out, ["w"]], Y[~held_out]).predict(X[["w"]])
+    assert_allclose(learnt.predict(X[["w"]])[held_out], want[held_out])
+    assert learnt.loss == pytest.approx(np.mean((Y - learnt.predict(X[["w"]])) ** 2))
