@@ -97,10 +97,11 @@ def test_the_parts_follow_their_formulas(covariance):
     cosines = np.sqrt(2 / 125) * np.cos(np.pi * np.outer(range(1, 6), np.arange(125) + 0.5) / 125)
     first_stage = np.linalg.lstsq(z[train], x[train], rcond=None)[0]
     influence = g @ np.linalg.solve(first_stage.T @ G, first_stage.T)[1]
-    shown = np.mean((cosines @ influence[test]) ** 2) / influence[test].var()
-    claimed = 275 * fit.std_errors_["x"] ** 2 / influence[train].var()
-    ratio = shown / claimed
-    off = (np.log(ratio) - special.digamma(2.5) + np.log(2.5)) ** 2 / 2
+    off = 0
+    for series, variance in ((influence, 275 * fit.std_errors_["x"] ** 2), (u, omega[0, 0])):
+        shown = np.mean((cosines @ series[test]) ** 2) / series[test].var()
+        claimed = variance / series[train].var()
+        off += (np.log(shown / claimed) - special.digamma(2.5) + np.log(2.5)) ** 2 / 4
     if isinstance(covariance, HACCovariance):
         off += 2 / df - 2 / 274  # the noise of Bartlett's lags
     off *= not isinstance(covariance, ClusterCovariance)

@@ -21,7 +21,26 @@ def miscalibration(record: Record, problem: Problem, instrumented: Array) -> flo
     """
     if record.labels.clusters or not np.isfinite(record.sensitivity).all():
         return 0.0
-    influence = _influence(record, instrumented)
+    free = record.cov.std_errors > 0
+    maps = [_influence(record, free & instrumented if (free & instrumented).any() else free)]
+    # A few large values of an instrument can hide the dependence in an influence function. The
+    # moment of an intercept is the error itself, which still shows it.
+    for name, column in zip(record.moment_names, record.basis.T, strict=True):
+        if name == "intercept" and (variance := column @ record.omega @ column) > 0:
+            maps.append(column[None] / np.sqrt(variance))
+    gaps = np.array([_log_gap(record, problem, influence) for influence in maps])
+    if np.isnan(gaps).all():
+        return 0.0
+    # Each fold's rows train the other folds, so a long bandwidth seems to predict what it has
+    # only memorised. Its noise is therefore charged directly.
+    return float(np.nanmean(gaps**2) / 2 + _noise(record))
+
+
+def _log_gap(record: Record, problem: Problem, influence: Array) -> float:
+    """Return log(shown / claimed dependence), or NaN if the rows show nothing.
+
+    ``influence`` maps the moments to combinations that each have the claimed variance 1.
+    """
     rows = problem.moments(record.theta) @ influence.T
     rows = rows - problem.layout.average(rows)
     independent = np.einsum("ij,jk,ik->i", influence, record.iid, influence)
@@ -37,27 +56,21 @@ def miscalibration(record: Record, problem: Problem, instrumented: Array) -> flo
     else:
         slow = slow_coefficients(rows, problem.layout)
     if not slow.any():
-        return 0.0
+        return np.nan
     # No dependence can change a variance by more than a factor of n.
     count = len(slow) * np.count_nonzero(varies)
     ratio = np.clip(np.sum(slow**2 / claimed) / count, 1 / record.n, record.n)
     # The log of a chi-squared(k) / k has the mean digamma(k / 2) - log(k / 2).
     half = count / 2
-    gap = np.log(ratio) - special.digamma(half) + np.log(half)
-    # Each fold's rows train the other folds, so a long bandwidth seems to predict what it has
-    # only memorised. Its noise is therefore charged directly.
-    return float(gap**2 / 2 + _noise(record))
+    return float(np.log(ratio) - special.digamma(half) + np.log(half))
 
 
-def _influence(record: Record, instrumented: Array) -> Array:
+def _influence(record: Record, chosen: Array) -> Array:
     """Return the map from moments to uncorrelated influence functions of claimed variance 1.
 
-    They are combinations of the instrumented parameters, or else of all of them, so no rescaling
-    or centring of the columns changes the score.
+    They are combinations of the chosen parameters, so no rescaling or centring of the columns
+    changes the score.
     """
-    chosen = record.cov.std_errors > 0
-    if (chosen & instrumented).any():
-        chosen &= instrumented
     # With bread = L axes', the claimed covariance of inverse(L) theta is axes' meat axes.
     meat, scale = unit_diagonal(record.cov.meat)
     bread = record.cov.bread[chosen] * scale * np.sqrt(record.n)
