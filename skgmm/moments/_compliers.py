@@ -1,0 +1,281 @@
+"""The doubly robust effect on compliers, written with the public interface of a model alone."""
+
+from __future__ import annotations
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from sklearn.compose import make_column_selector, make_column_transformer
+from sklearn.dummy import DummyRegressor
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
+
+from skgmm._storage import stored
+from skgmm.base import MomentModel, RowInfo
+
+from ._crossfit import CrossFit, CrossFitted
+from ._frames import as_frame, binary, chosen, listed, numbers, require_one_role
+
+
+@stored("ComplierEffect")
+class ComplierEffect(MomentModel):
+    """The average effect of a treatment on compliers, in an experiment with non-compliance.
+
+    Compliers are those who take the treatment if it is assigned to them, and not otherwise. Their
+    average effect is the effect of assignment on the outcome, over its effect on take-up. Both
+    are estimated with cross-fitted learners, in a form that small errors of the learners do not
+    bias (Tan 2006; Chernozhukov and others 2018). This is DoubleML's ``DoubleMLIIVM``.
+
+    The parameters are the effect, under the treatment's name, and ``complier_share``. Each column
+    c of ``by`` adds the compliers' mean of c, as ``complier_mean:c``, and the slope of their effect
+    in c, as ``treatment:c``.
+
+    Parameters
+    ----------
+    treatment : str or int
+        The column of X that is 1 for those who took the treatment, and otherwise 0.
+    assignment : str or int
+        The column that is 1 for those who were offered the treatment, and otherwise 0. It must be
+        as good as random given the controls, and must discourage nobody.
+    controls : list of str or int, optional
+        Columns that were fixed before the assignment. The learners get them as they are in X.
+    by : list of str or int, optional
+        Numeric columns by which to describe the compliers and their effect. They are controls too.
+    outcome_learner : estimator, optional
+        Predicts y from the controls, in each arm. By default, a linear regression.
+    treatment_learner : estimator, optional
+        Predicts take-up in each arm. By default, a logistic regression.
+    assignment_learner : estimator, optional
+        Predicts the assignment. By default, a logistic regression. If everyone had the same
+        chance, ``DummyClassifier()`` says so.
+    clip : float, default=0.01
+        Predicted chances of assignment are kept between ``clip`` and ``1 - clip``. The fit warns
+        if any row needed that.
+    cv : int, splitter or list of (train, test), default=5
+        The folds, as for :class:`CrossFit`. A number of folds keeps clusters whole.
+    random_state : int, default=0
+        The seed of the folds.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from skgmm import GMMEstimator
+    >>> from skgmm.moments import ComplierEffect
+    >>> random = np.random.default_rng(0)
+    >>> keen, age, noise = random.normal(size=(3, 20_000))
+    >>> X = pd.DataFrame({"offered": random.integers(2, size=20_000), "age": age})
+    >>> X["took"] = X["offered"] * (keen + age > 0)
+    >>> y = 2 * X["took"] + keen + age + noise
+    >>> model = ComplierEffect("took", "offered", by=["age"])
+    >>> GMMEstimator(model).fit(X, y).params_[["took", "complier_mean:age"]].round(1).to_dict()
+    {'took': 2.0, 'complier_mean:age': 0.6}
+    """
+
+    orthogonal = True
+
+    def __init__(
+        self,
+        treatment: Any = None,
+        assignment: Any = None,
+        controls: Any = None,
+        *,
+        by: Any = None,
+        outcome_learner: Any = None,
+        treatment_learner: Any = None,
+        assignment_learner: Any = None,
+        clip: float = 0.01,
+        cv: Any = 5,
+        random_state: int = 0,
+    ) -> None:
+        self.treatment = treatment
+        self.assignment = assignment
+        self.controls = controls
+        self.by = by
+        self.outcome_learner = outcome_learner
+        self.treatment_learner = treatment_learner
+        self.assignment_learner = assignment_learner
+        self.clip = clip
+        self.cv = cv
+        self.random_state = random_state
+
+    @property
+    def _controls(self) -> list[Any]:
+        return list(dict.fromkeys(listed(self.controls) + listed(self.by)))
+
+    def columns(self) -> list[Any]:
+        """Check the arguments, and return the columns that the model reads."""
+        if len(listed(self.treatment)) != 1 or len(listed(self.assignment)) != 1:
+            raise ValueError("ComplierEffect needs one column as treatment and one as assignment.")
+        if not isinstance(self.clip, Real) or not 0 < self.clip < 0.5:
+            raise ValueError(f"clip must lie between 0 and 0.5; got {self.clip!r}.")
+        # The two may be the same column, as they are if everyone complies.
+        design = list(dict.fromkeys(listed(self.treatment) + listed(self.assignment)))
+        require_one_role(treatment=design, controls=self._controls)
+        return design + self._controls
+
+    def _read(
+        self, X: Any, y: Any
+    ) -> tuple[pd.DataFrame, NDArray[Any], NDArray[Any], NDArray[Any]]:
+        """Return the controls, the outcome, the take-up and the assignment."""
+        if y is None or np.ndim(y) > 1:
+            raise ValueError("ComplierEffect needs the outcome as y, in one column.")
+        frame = as_frame(X)
+        took = binary(chosen(frame, listed(self.treatment)), "The treatment")
+        offered = binary(chosen(frame, listed(self.assignment)), "The assignment")
+        controls = chosen(frame, self._controls).rename(columns=str)
+        if not self._controls:
+            controls = controls.assign(constant=1.0)
+        return controls, np.asarray(y, dtype=float), took, offered
+
+    def _default(self, final: Any) -> Any:
+        if not self._controls:
+            return DummyRegressor()
+        labels = make_column_selector(dtype_exclude=["number", "bool"])
+        dummies = OneHotEncoder(handle_unknown="ignore", sparse_output=False)
+        encoder = make_column_transformer((dummies, labels), remainder=StandardScaler())
+        return make_pipeline(encoder, final)
+
+    def learn(self, X: Any, y: Any, info: RowInfo) -> None:
+        """Cross-fit the chance of assignment, and the outcome and the take-up in each arm.
+
+        Parameters
+        ----------
+        X, y : array or data frame
+            The training data.
+        info : RowInfo
+            Their weights and clusters.
+        """
+        controls, outcome, took, offered = self._read(X, y)
+        if offered.min() == offered.max():
+            raise ValueError("Everyone has the same assignment, so there is nothing to compare.")
+
+        def cross_fit(learner: Any, default: Any, target: Any, where: Any = None) -> CrossFitted:
+            learner = self._default(default) if learner is None else learner
+            folds = CrossFit(learner, cv=self.cv, random_state=self.random_state)
+            return folds.learn(controls, target, info, where=where)
+
+        logit = LogisticRegression(max_iter=1000)
+        self.assignment_ = cross_fit(self.assignment_learner, logit, offered)
+        self.outcome_0_, self.outcome_1_ = (
+            cross_fit(self.outcome_learner, LinearRegression(), outcome, offered == arm)
+            for arm in (0, 1)
+        )
+        self.treatment_0_, self.treatment_1_ = (
+            cross_fit(self.treatment_learner, logit, took, offered == arm) for arm in (0, 1)
+        )
+        self._warn_of_overlap(self.assignment_.predict(controls), info)
+        self._warn_of_take_up(self.prepare(X, y)[:, 1], info)
+        frame = as_frame(X)
+        self.names_ = [
+            str(name) for name in chosen(frame, listed(self.treatment) + listed(self.by))
+        ]
+
+    def _warn_of_overlap(self, chances: NDArray[Any], info: RowInfo) -> None:
+        if count := np.count_nonzero(np.abs(chances - 0.5) > 0.5 - self.clip):
+            info.warn(
+                f"Poor overlap: {count:,} of {len(chances):,} rows have a predicted chance of "
+                f"assignment under {self.clip:g} or over {1 - self.clip:g}, which was clipped. The "
+                "data hardly show such rows in both arms. Leave out the groups that were never or "
+                "always assigned, or use a smoother assignment_learner."
+            )
+
+    def _warn_of_take_up(self, complies: NDArray[Any], info: RowInfo) -> None:
+        share = np.average(complies, weights=info.weights)
+        deviations = (complies - share) * (1 if info.weights is None else info.weights)
+        if info.clusters:
+            deviations = np.bincount(info.clusters[0], deviations)
+        error = np.linalg.norm(deviations) / info.n_obs
+        if share < np.sqrt(10) * error:  # a first-stage F under 10, or a negative share
+            info.warn(
+                f"The assignment changes take-up by {share:.3f}, with a standard error of "
+                f"{error:.3f}. That is too weak for the usual interval, or else the codes 0 and 1 "
+                "are reversed. skgmm.inference.weak_iv_set stays valid if it is weak."
+            )
+
+    def prepare(self, X: Any, y: Any) -> NDArray[Any]:
+        """Return each row's effect of assignment on y and on take-up, then the columns ``by``.
+
+        Parameters
+        ----------
+        X, y : array or data frame
+            The training rows, or held-out ones.
+
+        Returns
+        -------
+        ndarray of shape (n, 2 + len(by))
+        """
+        controls, outcome, took, offered = self._read(X, y)
+        chance = np.clip(self.assignment_.predict(controls), self.clip, 1 - self.clip)
+
+        def effect_on(values: Any, unassigned: CrossFitted, assigned: CrossFitted) -> Any:
+            # g1 - g0 + z (v - g1) / m - (1 - z) (v - g0) / (1 - m)
+            g0 = unassigned.predict(controls)
+            g1 = assigned.predict(controls)
+            corrections = offered * (values - g1) / chance
+            corrections -= (1 - offered) * (values - g0) / (1 - chance)
+            return g1 - g0 + corrections
+
+        on_outcome = effect_on(outcome, self.outcome_0_, self.outcome_1_)
+        on_take_up = effect_on(took, self.treatment_0_, self.treatment_1_)
+        return np.column_stack([on_outcome, on_take_up, numbers(as_frame(X), listed(self.by))])
+
+    def start(self, X: Any, y: Any) -> dict[str, float]:
+        """Name the parameters, and solve the unweighted moments for a start.
+
+        Parameters
+        ----------
+        X : ndarray
+            The result of :meth:`prepare`.
+        y : array
+            Not used.
+
+        Returns
+        -------
+        dict
+        """
+        on_outcome, on_take_up, traits = X[:, 0], X[:, 1], X[:, 2:]
+        if not on_take_up.any():
+            raise ValueError("The assignment does not change the treatment, so nobody complies.")
+        treatment, *by = self.names_
+        means = on_take_up @ traits / on_take_up.sum()
+        start = {treatment: on_outcome.sum() / on_take_up.sum()}
+        start |= {f"{treatment}:{name}": 0.0 for name in by}
+        # Under full compliance the share is exactly 1, and a moment for it has no variance.
+        self.has_share_ = bool(np.ptp(on_take_up) > 1e-10)
+        if self.has_share_:
+            start["complier_share"] = on_take_up.mean()
+        return start | {f"complier_mean:{name}": m for name, m in zip(by, means, strict=True)}
+
+    def moments(self, theta: NDArray[Any], X: Any, y: Any) -> pd.DataFrame:
+        """Return one moment for each parameter.
+
+        Parameters
+        ----------
+        theta : ndarray
+            In the order of :meth:`start`.
+        X : ndarray
+            The result of :meth:`prepare`.
+        y : array
+            Not used.
+
+        Returns
+        -------
+        DataFrame
+        """
+        on_outcome, on_take_up, traits = X[:, 0], X[:, 1], X[:, 2:]
+        by = self.names_[1:]
+        slopes = theta[1 : 1 + len(by)]
+        # Centred at the compliers' means, so that theta[0] stays their average effect.
+        centred = traits - theta[len(theta) - len(by) :]
+        errors = on_outcome - on_take_up * (theta[0] + centred @ slopes)
+        moments = {"effect": errors}
+        moments |= {f"effect:{name}": errors * c for name, c in zip(by, centred.T, strict=True)}
+        if self.has_share_:
+            moments["share"] = on_take_up - theta[1 + len(by)]
+        moments |= {f"mean:{name}": on_take_up * c for name, c in zip(by, centred.T, strict=True)}
+        return pd.DataFrame(moments)

@@ -1,0 +1,55 @@
+"""Columns by name, for the models that are written with the public interface alone."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+
+def listed(columns: Any) -> list[Any]:
+    """Return None, one column or several columns as a list."""
+    if columns is None:
+        return []
+    return [columns] if np.ndim(columns) == 0 else list(columns)
+
+
+def as_frame(X: Any) -> pd.DataFrame:
+    """Return any table as a pandas frame. The columns of an array are labelled by position."""
+    if isinstance(X, pd.DataFrame | np.ndarray):
+        return pd.DataFrame(X)
+    table = nw.from_native(X)
+    return pd.DataFrame({name: table[name].to_numpy() for name in table.columns})
+
+
+def chosen(frame: pd.DataFrame, columns: list[Any]) -> pd.DataFrame:
+    """Return the columns with these names or positions."""
+    return frame[[key if key in frame.columns else frame.columns[key] for key in columns]]
+
+
+def numbers(frame: pd.DataFrame, columns: list[Any]) -> NDArray[Any]:
+    """Return some columns as a matrix, and refuse any that does not hold numbers."""
+    part = chosen(frame, columns)
+    if others := [name for name, dtype in part.dtypes.items() if dtype.kind not in "biuf"]:
+        raise ValueError(f"The columns {others} must hold numbers. Use pandas.get_dummies on text.")
+    return part.to_numpy(dtype=float)
+
+
+def binary(values: Any, what: str) -> NDArray[Any]:
+    """Return a column of zeros and ones, and refuse any other."""
+    values = np.asarray(values).ravel()
+    if len(others := values[~np.isin(values, (0, 1))]):
+        raise ValueError(
+            f"{what} must hold only 0 and 1; it has {others[:1].tolist()[0]!r}. Recode it."
+        )
+    return values.astype(float)
+
+
+def require_one_role(**roles: list[Any]) -> None:
+    """Refuse a column that is listed twice."""
+    columns = [column for role in roles.values() for column in role]
+    if twice := sorted({str(column) for column in columns if columns.count(column) > 1}):
+        raise ValueError(f"{twice} is listed twice among {', '.join(roles)}. Give it one role.")

@@ -1,0 +1,105 @@
+"""The effect on compliers, against its formula, the Wald ratio and simulations."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose
+from scipy.special import expit
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.model_selection import KFold
+
+from skgmm import ClusterCovariance, GMMEstimator, IVRegressor
+from skgmm.exceptions import ModelWarning
+from skgmm.inference import weak_iv_set
+from skgmm.moments import ComplierEffect
+from skgmm.testing import check_moment_model
+from tests.simulations import experiment
+
+X, Y = experiment(np.random.default_rng(0), 3000)
+
+
+def test_the_formula_of_chernozhukov_and_others():
+    folds = list(KFold(4, shuffle=True, random_state=0).split(X))
+    w = X[["age"]].to_numpy()
+    y, d, z = Y.to_numpy(), X["took"].to_numpy(), X["offered"].to_numpy()
+    A, B = np.empty((2, len(X)))
+    for train, test in folds:
+        m = LogisticRegression().fit(w[train], z[train]).predict_proba(w[test])[:, 1]
+        arms = [train[z[train] == arm] for arm in (0, 1)]
+        g = [LinearRegression().fit(w[rows], y[rows]).predict(w[test]) for rows in arms]
+        r = [LogisticRegression().fit(w[k], d[k]).predict_proba(w[test])[:, 1] for k in arms]
+        for score, values, (p0, p1) in ((A, y[test], g), (B, d[test], r)):
+            score[test] = (
+                p1 - p0 + z[test] * (values - p1) / m - (1 - z[test]) * (values - p0) / (1 - m)
+            )
+    effect = A.sum() / B.sum()
+    learners = {f"{role}_learner": LogisticRegression() for role in ("treatment", "assignment")}
+    fit = GMMEstimator(ComplierEffect("took", "offered", "age", cv=folds, **learners)).fit(X, Y)
+    assert_allclose(fit.params_, [effect, B.mean()])
+    assert_allclose(fit.std_errors_["took"], np.linalg.norm(A - effect * B) / B.sum())
+    fit.set_params(moments__by="age").fit(X, Y)
+    assert_allclose(fit.params_[["took", "complier_mean:age"]], [effect, B @ w[:, 0] / B.sum()])
+
+
+def test_it_finds_who_complies_and_how_their_effect_varies():
+    data = experiment(np.random.default_rng(1), 40_000)
+    fit = GMMEstimator(ComplierEffect("took", "offered", by="age")).fit(*data)
+    ages = np.random.default_rng(2).normal(size=10**6)
+    complies = 0.9 * expit(ages)
+    mean_age = np.average(ages, weights=complies)
+    truth = [1 + 0.5 * mean_age, 0.5, complies.mean(), mean_age]
+    assert (np.abs(fit.params_ - truth) < 3 * fit.std_errors_).all()
+
+
+def test_without_controls_it_is_the_wald_ratio():
+    fit = GMMEstimator(ComplierEffect("took", "offered")).fit(X, Y)
+    wald = IVRegressor(endogenous="took", instruments="offered", exogenous=[]).fit(X, Y)
+    assert abs(fit.params_["took"] - wald.params_["took"]) < 0.1 * wald.std_errors_["took"]
+    assert_allclose(fit.std_errors_["took"], wald.std_errors_["took"], rtol=0.02)
+
+
+def test_containers_text_controls_and_full_compliance():
+    model = GMMEstimator(ComplierEffect("took", "offered", ["age"]))
+    want = model.fit(X, Y).params_
+    assert_allclose(model.fit(pl.DataFrame(X.to_dict("list")), Y.to_numpy()).params_, want)
+    positions = ComplierEffect(*map(X.columns.get_loc, ["took", "offered", "age"]))
+    assert_allclose(GMMEstimator(positions).fit(X.to_numpy(), Y).params_, want)
+    banded = X.assign(age=pd.cut(X["age"], [-9, -1, -0.3, 0.3, 1, 9]).astype(str))
+    assert abs(model.fit(banded, Y).params_["took"] - want["took"]) < 0.2
+    assert list(model.fit(X.assign(took=X["offered"]), Y).params_.index) == ["took"]
+
+
+def test_it_passes_the_public_checks():
+    check_moment_model(ComplierEffect("took", "offered", by="age"), X[:800], Y[:800])
+
+
+def test_folds_keep_clusters_whole():
+    model = GMMEstimator(ComplierEffect("took", "offered", "age"), covariance=ClusterCovariance())
+    folds = model.fit(X, Y, clusters=X.index // 30).learners_["assignment"].folds
+    assert not np.ptp(folds.reshape(100, 30), axis=1).any()
+
+
+def test_poor_overlap_and_weak_take_up_are_warned_of():
+    model = GMMEstimator(ComplierEffect("took", "offered", "age"))
+    random = np.random.default_rng(0)
+    offered = 1 * (X["age"] + 0.3 * random.normal(size=3000) > 0)
+    with pytest.warns(ModelWarning, match="Poor overlap"):
+        model.fit(X.assign(offered=offered, took=offered * X["took"]), Y)
+    weak = X.assign(took=random.integers(2, size=3000))
+    with pytest.warns(ModelWarning, match="too weak"):
+        model.fit(weak, Y)
+    assert np.isinf(weak_iv_set(model, weak, Y, parameter="took").intervals).any()
+
+
+@pytest.mark.parametrize(
+    "model, message",
+    [
+        (ComplierEffect("age", "offered"), "treatment must hold only 0 and 1"),
+        (ComplierEffect("took"), "one column as treatment and one as assignment"),
+        (ComplierEffect("took", "offered", ["offered"]), "listed twice"),
+    ],
+)
+def test_mistakes_are_named(model, message):
+    with pytest.raises(ValueError, match=message):
+        GMMEstimator(model).fit(X, Y)
