@@ -39,6 +39,13 @@ class ModelDriver(ABC):
     def predict(self, theta: Array, sample: Sample) -> Array:
         """Return a prediction for every row of the sample."""
 
+    def counterfactual(self, theta: Array, sample: Sample, changed: Sample) -> Array:
+        """Return each row's mean outcome under other regressors, with its unobservables kept.
+
+        An error that adds to the outcome cancels from any change, so the prediction serves.
+        """
+        return self.predict(theta, changed)
+
     def table(self, X: Any) -> Table:
         return Table(X, "X", flat=self.flat_input, sparse_ok=self.sparse_input)
 

@@ -29,6 +29,9 @@ class MomentModel(BaseEstimator, ABC):
         errors need no allowance for them. Otherwise, the summary points to the bootstrap.
     ``predict(theta, X)``
         This gives the estimator a ``predict``.
+    ``counterfactual(theta, X, y, changed)``
+        Each row's mean outcome if its regressors were those of ``changed`` and its unobservables
+        stayed its own. :func:`~skgmm.inference.marginal_effects` uses this in place of ``predict``.
     ``jacobian(theta, X, y)``
         The derivative of the plain mean of the moments, with a row per moment. It is checked
         once against a numerical one.

@@ -8,6 +8,7 @@ keywords.
 from skgmm._problem.hypothesis import HypothesisTest
 
 from ._bootstrap import BootstrapResult, bootstrap
+from ._margins import marginal_effects
 from ._means import mean_set
 from ._profile import profile_region, profile_set
 from ._rows import influence_functions, observation_moments, residuals
@@ -36,6 +37,7 @@ __all__ = [
     "instrument_strength",
     "lm_test",
     "lr_test",
+    "marginal_effects",
     "mean_set",
     "normalized_moments",
     "observation_moments",

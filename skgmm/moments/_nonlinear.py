@@ -259,6 +259,19 @@ class NonlinearDriver(ModelDriver):
 
         return on_all_rows(means, sample)
 
+    def counterfactual(self, theta: Array, sample: Sample, changed: Sample) -> Array:
+        prediction = self.predict(theta, changed)
+        if self.spec.residual != "exponential_multiplicative":
+            return prediction
+
+        # y = exp(x'beta) error, and the error may correlate with x. So each row keeps its own.
+        @one_thread_at_a_time()
+        def outcomes(sample: Sample) -> tuple[Array, Sample]:
+            kept = self._complete(sample, predicting=False)
+            return kept.numbers(self.roles.outcomes[0]).astype(float), kept
+
+        return prediction * on_all_rows(outcomes, sample) / self.predict(theta, sample)
+
 
 def _function_problem(
     function: UserFunction, instruments: Instruments, sample: Sample, layout: Layout, theta0: Any

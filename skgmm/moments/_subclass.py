@@ -5,6 +5,7 @@ from __future__ import annotations
 from functools import partial
 from typing import Any
 
+import numpy as np
 from sklearn.base import clone
 
 from skgmm._data.containers import disposable
@@ -19,7 +20,7 @@ from skgmm.exceptions import ModelWarning
 
 from ._crossfit import CrossFitted
 from ._function import FunctionDriver, FunctionProblem
-from ._user_function import UserFunction, arguments_of, drawn_rows, named_start
+from ._user_function import UserFunction, arguments_of, drawn_rows, in_order_of_fit, named_start
 
 
 @stored("SubclassModelDriver")
@@ -41,6 +42,14 @@ class SubclassModelDriver(FunctionDriver):
     def learners(self) -> dict[str, Any]:
         attributes = vars(self.model).items()
         return {name.rstrip("_"): it for name, it in attributes if isinstance(it, CrossFitted)}
+
+    def counterfactual(self, theta: Array, sample: Sample, changed: Sample) -> Array:
+        own = getattr(type(self.model), "counterfactual", None)
+        if not callable(own):
+            return self.predict(theta, changed)
+        X, y = _x_and_y(in_order_of_fit(sample, self.columns))
+        other = in_order_of_fit(changed, self.columns).X.for_function()
+        return np.array(own(self.model, theta.copy(), X, y, other), dtype=float)
 
     def _columns_read(self, sample: Sample) -> list[str] | None:
         chosen = self.model.columns()

@@ -1,0 +1,193 @@
+"""Average marginal effects."""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import narwhals as nw
+import numpy as np
+import pandas as pd
+
+from skgmm._data.sample import Sample
+from skgmm._data.table import Table
+from skgmm._engine.bound_fit import BoundFit
+from skgmm._engine.record import Record
+from skgmm._engine.size import parameter_cautions, warn_of_size
+from skgmm._engine.wald import ratio_table
+from skgmm._numerics.derivatives import differentiate
+from skgmm._numerics.linalg import Array
+from skgmm._problem.problem import FixedRows
+from skgmm.base._foreign import covariance_driver
+from skgmm.covariance import RobustCovariance
+from skgmm.estimators._unwrap import unwrap
+from skgmm.moments._user_function import call_predict
+
+from ._restore import require_convergence, restore
+
+_STEP = 1e-3  # in standard deviations of a column, or in standard errors of the parameters
+
+
+def marginal_effects(
+    estimator: Any,
+    X: Any,
+    y: Any = None,
+    *,
+    columns: Any = None,
+    level: float = 0.95,
+    **fit_params: Any,
+) -> pd.DataFrame:
+    """Return how much the outcome changes with each column, on average over the rows.
+
+    The effect is a derivative, or for a column of zeros and ones, the change from 0 to 1. Each
+    row keeps its own unobservables. Every term of a formula that is made of the column moves
+    with it, and so do the earlier steps of a Pipeline, so the effects are in the units of X.
+
+    The standard errors allow for the estimated parameters, and for the sampling of the rows that
+    are averaged over. Stata's ``margins`` calls that ``vce(unconditional)``.
+
+    Parameters
+    ----------
+    estimator : fitted estimator, Pipeline or search
+        Any fit that predicts one outcome, such as a :class:`~skgmm.moments.BinaryIV` or an
+        exponential mean.
+    X : array-like or data frame
+        The data that the estimator was fitted to.
+    y : array-like, optional
+        The outcome, if ``fit`` had one.
+    columns : list of str or int, optional
+        Numeric columns of X. By default, those that have a coefficient of their own.
+    level : float, default=0.95
+        The confidence level.
+    **fit_params
+        The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
+
+    Returns
+    -------
+    DataFrame
+        A row per column: estimate, std_error, statistic, pvalue, lower and upper.
+
+    Examples
+    --------
+    >>> from skgmm import GMMEstimator
+    >>> from skgmm.datasets import load_mroz
+    >>> from skgmm.inference import marginal_effects
+    >>> from skgmm.moments import BinaryIV
+    >>> women = load_mroz()
+    >>> controls = ["educ", "exper", "expersq", "age", "kidslt6", "kidsge6"]
+    >>> model = BinaryIV(endogenous="nwifeinc", instruments="huseduc", exogenous=controls)
+    >>> fit = GMMEstimator(model).fit(women, women["inlf"])
+    >>> effects = marginal_effects(fit, women, women["inlf"], columns="nwifeinc")
+    >>> effects[["estimate", "std_error"]].round(4).to_numpy()
+    array([[-0.0111,  0.0058]])
+    """
+    record, fit = restore(estimator, X, y, fit_params)
+    require_convergence(record)
+    if not record.model.can_predict or len(record.outcomes) > 1:
+        raise ValueError("marginal_effects needs a model that predicts one outcome.")
+    if not fit.problem.layout.sequential:
+        raise ValueError(
+            "marginal_effects needs a model that predicts one outcome from the same row. For the "
+            "long-run effect in a dynamic panel, use delta_method."
+        )
+    table = Table(X, "X")
+    names = table.select(columns, "columns") or [n for n in table.names if n in record.names]
+    if not names:
+        raise ValueError("No column of X has a coefficient of its own. Name some, as columns=.")
+
+    def read(data: Any) -> Sample:
+        for step in unwrap(estimator)[1]:
+            data = step.transform(data)
+        return record.read(data, {"y": y, **fit_params})
+
+    observed = read(X)
+    rows = _positions(observed.X.row_labels(), fit.problem.row_labels)
+    estimates, errors, dfs = [], [], []
+    for name in names:
+        values = table.numbers(name).astype(float)
+        if np.isin(values[rows], (0, 1)).all():
+            low, high, width = 0 * values, 0 * values + 1, 1.0
+        else:
+            step = _STEP * values[rows].std()
+            low, high, width = values - step, values + step, 2 * step
+        ends = [read(_with_column(table, name, changed)) for changed in (low, high)]
+        effects = partial(_row_effects, record, observed, ends, width, rows)
+        estimate, error, gradient = _average(record, fit, effects)
+        estimates.append(estimate)
+        errors.append(error)
+        dfs.append(record.wald_reference(gradient[None]).denominator(1) if error > 0 else np.inf)
+    warn_of_size(parameter_cautions(record))
+    return ratio_table(np.array(estimates), np.array(errors), names, np.array(dfs), level)
+
+
+def _positions(labels: pd.Index, used: pd.Index) -> Array:
+    """Return the positions of the rows that the fit used."""
+    if len(used) == len(labels):
+        return np.arange(len(labels))
+    if not labels.is_unique:
+        raise ValueError("The fit left out rows, and the index of X has repeats. Reset the index.")
+    return labels.get_indexer(used)
+
+
+def _with_column(table: Table, name: str, values: Array) -> Any:
+    """Return a copy of the user's X, with other values in one column."""
+    X = table.native
+    if isinstance(X, pd.DataFrame):
+        changed = X.copy()
+        changed.isetitem(table.position(name), values)
+    elif isinstance(X, np.ndarray):
+        changed = X.astype(np.result_type(X.dtype, float))
+        changed[:, table.position(name)] = values
+    else:
+        frame = nw.from_native(X)
+        column = nw.new_series(name, values, backend=frame.implementation)
+        changed = frame.with_columns(column).to_native()
+    return changed
+
+
+def _row_effects(
+    record: Record, observed: Sample, ends: list[Sample], width: float, rows: Array, theta: Array
+) -> Array:
+    model = record.model
+    if model.own_predict is None:
+        low, high = (model.counterfactual(theta, observed, end) for end in ends)
+    else:
+        low, high = (call_predict(model.own_predict, theta, end) for end in ends)
+    effects = np.ravel(high - low)[rows] / width
+    if not np.isfinite(effects).all():
+        raise ValueError("The prediction has no derivative in some rows. Choose other columns.")
+    return effects
+
+
+def _average(record: Record, fit: BoundFit, effects: Any) -> tuple[float, float, Array]:
+    """Return the mean effect, its standard error and its gradient in the parameters.
+
+    To first order, the error of the mean effect is the mean over the rows of
+        (effect_i - mean effect) + gradient' influence_i.
+    The second term alone has the variance gradient' cov gradient. That is taken from the fit, so
+    that it has the fit's small-sample corrections.
+    """
+    layout = fit.problem.layout
+    shares = layout.weighted_shares
+    own = effects(record.theta)
+    mean = float(shares @ own)
+    axes = record.cov.axes()
+    if not np.isfinite(axes).all():
+        raise ValueError("marginal_effects needs standard errors, which this fit lacks.")
+    along_axes = differentiate(
+        lambda at: np.atleast_1d(shares @ effects(at)), record.theta, 0.05 * axes
+    )
+    along_axes = along_axes[0] / 0.05
+    sizes = np.where(record.cov.std_errors > 0, record.cov.std_errors, 1.0)
+    gradient = np.linalg.lstsq((axes / sizes[:, None]).T, along_axes, rcond=None)[0] / sizes
+    influence = -fit.problem.moments(record.theta) @ np.nan_to_num(record.sensitivity).T @ gradient
+    terms = np.column_stack([layout.weigh((own - mean)[:, None]), influence])
+    covariance = fit.with_fixed_bandwidth(record.theta).covariance
+    if covariance.constant_variance or covariance.is_foreign:
+        covariance = covariance_driver(RobustCovariance())
+    omega = covariance.estimate(FixedRows(terms, layout), np.empty(0)).matrix / layout.n
+    # Scale the cross term as the fit's corrections scale the second, so the sum stays positive.
+    corrected = along_axes @ along_axes
+    scale = np.sqrt(corrected / omega[1, 1]) if omega[1, 1] > 0 else 0.0
+    variance = omega[0, 0] + 2 * scale * omega[0, 1] + corrected
+    return mean, float(np.sqrt(max(variance, 0))), gradient

@@ -1,0 +1,309 @@
+"""Probit and logit by control function, written with the public interface of a model alone."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy import special
+
+from skgmm._storage import stored
+from skgmm.base import MomentModel, RowInfo
+
+from ._frames import as_frame, binary, chosen, listed, numbers, require_one_role
+
+_CDF = {"probit": special.ndtr, "logit": special.expit}
+_N_QUANTILES = 200  # of the first-stage residuals, over which predict averages
+
+
+@stored("BinaryIV")
+class BinaryIV(MomentModel):
+    """Probit or logit with continuous endogenous regressors, by control function.
+
+    Each endogenous column is regressed on the instruments and the controls. Its residual then
+    joins the regressors of the probit or logit, where it stands for what that column shares with
+    the error (Rivers and Vuong 1988). Both stages are moments of one model, so the standard errors
+    allow for the first stage. Unlike 2SLS, this needs the first-stage errors to be independent of
+    the instruments, and not only uncorrelated with them.
+
+    The parameters are the coefficients, then ``residual:x`` for each endogenous column x, then
+    the first stage as ``first:x:z``. If ``residual:x`` is zero, x is exogenous. The coefficients
+    have no natural scale, so report :func:`~skgmm.inference.marginal_effects`.
+
+    Parameters
+    ----------
+    link : {"probit", "logit"}, default="probit"
+        The distribution of the error, given the first-stage residuals.
+    endogenous : list of str or int, optional
+        The continuous regressors that need instruments. Without any, this is a plain probit or
+        logit.
+    instruments : list of str or int, optional
+        The excluded instruments: at least as many as there are endogenous columns.
+    exogenous : list of str or int, optional
+        The controls. An intercept is always added.
+
+    Examples
+    --------
+    >>> from skgmm import GMMEstimator
+    >>> from skgmm.datasets import load_mroz
+    >>> from skgmm.moments import BinaryIV
+    >>> women = load_mroz()
+    >>> controls = ["educ", "exper", "expersq", "age", "kidslt6", "kidsge6"]
+    >>> model = BinaryIV(endogenous="nwifeinc", instruments="huseduc", exogenous=controls)
+    >>> fit = GMMEstimator(model).fit(women, women["inlf"])
+    >>> fit.params_[["nwifeinc", "residual:nwifeinc"]].round(4).to_dict()
+    {'nwifeinc': -0.0369, 'residual:nwifeinc': 0.0267}
+    """
+
+    orthogonal = True  # the moments do not use what learn keeps
+
+    def __init__(
+        self,
+        link: str = "probit",
+        *,
+        endogenous: Any = None,
+        instruments: Any = None,
+        exogenous: Any = None,
+    ) -> None:
+        self.link = link
+        self.endogenous = endogenous
+        self.instruments = instruments
+        self.exogenous = exogenous
+
+    def columns(self) -> list[Any]:
+        """Check the arguments, and return the columns that the model reads."""
+        if self.link not in _CDF:
+            raise ValueError(f"link must be 'probit' or 'logit'; got {self.link!r}.")
+        endogenous, instruments = listed(self.endogenous), listed(self.instruments)
+        if len(instruments) < len(endogenous) or (instruments and not endogenous):
+            raise ValueError(
+                f"BinaryIV has {len(endogenous)} endogenous column(s) and {len(instruments)} "
+                "instrument(s). Give each endogenous column at least one instrument, or give "
+                "neither."
+            )
+        exogenous = listed(self.exogenous)
+        require_one_role(endogenous=endogenous, instruments=instruments, exogenous=exogenous)
+        return exogenous + endogenous + instruments
+
+    def _with_controls(self, frame: pd.DataFrame, columns: Any) -> NDArray[Any]:
+        values = numbers(frame, listed(self.exogenous) + listed(columns))
+        return np.column_stack([np.ones(len(frame)), values])
+
+    def prepare(self, X: Any, y: Any) -> NDArray[Any]:
+        """Return the constant, the controls, the endogenous columns and the instruments.
+
+        Parameters
+        ----------
+        X, y : array or data frame
+            The training rows, or held-out ones.
+
+        Returns
+        -------
+        ndarray
+        """
+        return self._with_controls(as_frame(X), listed(self.endogenous) + listed(self.instruments))
+
+    def _split(self, columns: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+        """Return the regressors, the endogenous ones among them, and all the instruments."""
+        first = 1 + len(listed(self.exogenous))
+        endogenous = slice(first, first + len(listed(self.endogenous)))
+        instruments = np.delete(columns, endogenous, axis=1)
+        return columns[:, : endogenous.stop], columns[:, endogenous], instruments
+
+    def learn(self, X: Any, y: Any, info: RowInfo) -> None:
+        """Fit the two stages in turn, for a start and for the distribution of the residuals.
+
+        Parameters
+        ----------
+        X, y : array or data frame
+            The training data.
+        info : RowInfo
+            Their weights.
+        """
+        if y is None:
+            raise ValueError("BinaryIV needs the outcome as y.")
+        outcome = binary(y, "The outcome y")
+        columns = self.prepare(X, y)
+        names = [str(name) for name in chosen(as_frame(X), self.columns())]
+        _require_full_rank(columns, ["intercept", *names])
+        regressors, endogenous, instruments = self._split(columns)
+        weights = np.ones(len(outcome)) if info.weights is None else info.weights
+        roots = np.sqrt(weights)[:, None]
+        first_stage = np.linalg.lstsq(instruments * roots, endogenous * roots, rcond=None)[0]
+        residuals = endogenous - instruments @ first_stage
+        second_stage = self._maximise(np.hstack([regressors, residuals]), outcome, weights)
+
+        own, instrumented, exogenous = (
+            part[0] for part in self._split(np.array([["intercept", *names]]))
+        )
+        self.names_ = [*map(str, own), *(f"residual:{x}" for x in instrumented)]
+        self.names_ += [f"first:{x}:{z}" for x in instrumented for z in exogenous]
+        self.start_ = np.concatenate([second_stage, first_stage.T.ravel()])
+        for j, name in enumerate(instrumented):
+            self._warn_of_first_stage(
+                str(name), endogenous[:, j], instruments, residuals[:, j], info
+            )
+
+        # predict averages over the residuals' part of the index. Keep its shape, not the rows.
+        self.residual_covariance_ = residuals.T @ (residuals * weights[:, None]) / weights.sum()
+        shifts = residuals @ second_stage[regressors.shape[1] :]
+        order = np.argsort(shifts)
+        shares = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
+        quantiles = np.interp((np.arange(_N_QUANTILES) + 0.5) / _N_QUANTILES, shares, shifts[order])
+        self.quantiles_ = quantiles / (np.sqrt(np.average(shifts**2, weights=weights)) or 1.0)
+
+    def _warn_of_first_stage(
+        self, name: str, column: Any, instruments: Any, residuals: Any, info: RowInfo
+    ) -> None:
+        if len(np.unique(column)) <= 2:
+            info.warn(
+                f"{name!r} takes only two values, so its first-stage error cannot be independent "
+                "of the instruments, and this estimate is only an approximation. Use "
+                "ComplierEffect or IVRegressor, which both take a binary outcome too."
+            )
+        # The robust F statistic of the excluded instruments.
+        weights = np.ones(len(column)) if info.weights is None else info.weights
+        projection = np.linalg.pinv(instruments * np.sqrt(weights)[:, None]) * np.sqrt(weights)
+        excluded = projection[-len(listed(self.instruments)) :]
+        influence = excluded * residuals
+        if info.n_obs != len(column):  # frequency weights
+            influence = influence / np.sqrt(weights)
+        if info.clusters:
+            influence = np.array(
+                [np.bincount(info.clusters[0], row) for row in excluded * residuals]
+            )
+        slopes = excluded @ column
+        statistic = slopes @ np.linalg.pinv(influence @ influence.T) @ slopes / len(slopes)
+        if statistic < 10:
+            info.warn(
+                f"The instruments for {name} look weak: the first-stage F is {statistic:.3g}, "
+                "below 10. Estimates can be biased and intervals too short."
+            )
+
+    def _generalised_residuals(self, index: Any, outcome: Any) -> NDArray[Any]:
+        """Return the derivative of each row's log likelihood in its index."""
+        if self.link == "logit":
+            return outcome - special.expit(index)
+        # s phi(s index) / Phi(s index) with s = 2 y - 1, in a form that holds far in the tails.
+        signs = 2 * outcome - 1
+        return signs * np.sqrt(2 / np.pi) / special.erfcx(-signs * index / np.sqrt(2))
+
+    def _maximise(self, regressors: Any, outcome: Any, weights: Any) -> NDArray[Any]:
+        """Return the maximum likelihood estimate, by Newton's method."""
+        index = np.zeros(len(outcome))
+        for _ in range(50):
+            scores = self._generalised_residuals(index, outcome)
+            if self.link == "logit":
+                curvatures = special.expit(index) * special.expit(-index)
+            else:
+                curvatures = scores * (scores + index)
+            roots = np.sqrt(np.maximum(curvatures, 1e-30))
+            rows = roots * np.sqrt(weights)
+            scaled = regressors * rows[:, None] / np.linalg.norm(regressors, axis=0)
+            working = rows * index + np.sqrt(weights) * scores / roots
+            estimate = np.linalg.lstsq(scaled, working, rcond=1e-300)[0]
+            estimate /= np.linalg.norm(regressors, axis=0)
+            previous, index = index, regressors @ estimate
+            if np.abs(index - previous).max() < 1e-7:
+                return estimate
+        raise ValueError(
+            "The likelihood has no maximum, since the regressors predict y perfectly in some rows "
+            "(separation). Leave out the column that does so, together with those rows."
+        )
+
+    def start(self, X: Any, y: Any) -> dict[str, float]:
+        """Return the estimates of :meth:`learn`, by name.
+
+        Parameters
+        ----------
+        X, y : array
+            Not used.
+
+        Returns
+        -------
+        dict
+        """
+        return dict(zip(self.names_, self.start_, strict=True))
+
+    def _stages(self, theta: NDArray[Any], columns: NDArray[Any]) -> tuple[Any, Any, Any]:
+        """Return the second stage's regressors and coefficients, and the first-stage residuals."""
+        regressors, endogenous, instruments = self._split(columns)
+        second_stage, first_stage = np.split(theta, [regressors.shape[1] + endogenous.shape[1]])
+        residuals = endogenous - instruments @ first_stage.reshape(-1, instruments.shape[1]).T
+        return np.hstack([regressors, residuals]), second_stage, residuals
+
+    def moments(self, theta: NDArray[Any], X: Any, y: Any) -> pd.DataFrame:
+        """Return the scores of the likelihood, then the instruments times the residuals.
+
+        Parameters
+        ----------
+        theta : ndarray
+            In the order of :meth:`start`.
+        X : ndarray
+            The result of :meth:`prepare`.
+        y : array
+            The outcome.
+
+        Returns
+        -------
+        DataFrame
+        """
+        regressors, coefficients, residuals = self._stages(theta, X)
+        scores = self._generalised_residuals(regressors @ coefficients, np.asarray(y, dtype=float))
+        first = [self._split(X)[2] * residual[:, None] for residual in residuals.T]
+        return pd.DataFrame(np.hstack([regressors * scores[:, None], *first]), columns=self.names_)
+
+    def predict(self, theta: NDArray[Any], X: Any) -> NDArray[Any]:
+        """Return the chance that y = 1 if anyone's regressors were set to those of a row.
+
+        This is the average structural function. It needs no instruments.
+
+        Parameters
+        ----------
+        theta : ndarray
+            In the order of :meth:`start`.
+        X : array or data frame
+            The regressors.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        regressors = self._with_controls(as_frame(X), self.endogenous)
+        index = regressors @ theta[: regressors.shape[1]]
+        loadings = theta[regressors.shape[1] :][: len(self.residual_covariance_)]
+        shifts = self.quantiles_ * np.sqrt(loadings @ self.residual_covariance_ @ loadings)
+        chances = np.zeros(len(index))
+        for shift in shifts:
+            chances += _CDF[self.link](index + shift)
+        return chances / len(shifts)
+
+    def counterfactual(self, theta: NDArray[Any], X: Any, y: Any, changed: Any) -> NDArray[Any]:
+        """Return each row's chance that y = 1 under other regressors, with its own residuals.
+
+        Parameters
+        ----------
+        theta : ndarray
+            In the order of :meth:`start`.
+        X, y : array or data frame
+            The observed rows.
+        changed : array or data frame
+            The same rows with other values of the regressors.
+
+        Returns
+        -------
+        ndarray of shape (n,)
+        """
+        _, coefficients, residuals = self._stages(theta, self.prepare(X, y))
+        regressors = self._with_controls(as_frame(changed), self.endogenous)
+        return _CDF[self.link](np.hstack([regressors, residuals]) @ coefficients)
+
+
+def _require_full_rank(columns: NDArray[Any], names: list[str]) -> None:
+    sizes = np.linalg.norm(columns, axis=0)
+    new_parts = np.abs(np.diag(np.linalg.qr(columns, mode="r")))
+    pairs = zip(names, new_parts <= 1e-10 * sizes[: len(new_parts)], strict=False)
+    if redundant := [name for name, is_redundant in pairs if is_redundant]:
+        raise ValueError(f"{redundant} is a combination of the other columns. Leave it out.")
