@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 from sklearn.base import BaseEstimator, clone
+from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import Pipeline
 from sklearn.utils import check_random_state
 
@@ -32,6 +33,8 @@ from skgmm._numerics.parallel import run_jobs
 from skgmm._numerics.progress import progress_bar
 from skgmm._storage import stored
 from skgmm.base import RowInfo
+
+from ._lasso import PluginLasso
 
 ROLES = ("outcome", "endogenous", "instruments")
 
@@ -54,7 +57,8 @@ class CrossFit(BaseEstimator):
     cv : int, splitter or list of (train, test), default=5
         A number of folds follows the covariance: clusters and entities stay whole, and under a HAC
         a fold is a run of periods. A splitter gets the clusters as its groups, and a stratified one
-        balances the first endogenous column.
+        balances the first endogenous column. ``cv=1`` fits all the rows without cross-fitting,
+        which is valid for :class:`PluginLasso`, and not for flexible learners.
     n_repeats : int, default=1
         The number of different splits. The estimate is their median, and its variance the median
         of their variances plus their squared distances from it. Tests that take the data use the
@@ -278,6 +282,12 @@ def cross_fit(
             raise ValueError(f"There is no learner for {target.name}. Pass one to CrossFit.")
         advice = "Give each role its own, as in CrossFit(regressor, endogenous=...)."
         check_classifier(target.learner, target.values, target.name, advice)
+        final = target.learner[-1] if isinstance(target.learner, Pipeline) else target.learner
+        if len(folds) == 1 and not isinstance(final, PluginLasso | LinearRegression):
+            warn(
+                f"With cv=1, {type(final).__name__} predicts the rows that it was fitted to, and "
+                "any overfitting biases the estimate. Use cv=5."
+            )
         arguments = row_arguments(target.learner, layout.multipliers, groups, warn)
         for train, _ in folds:
             rows = train if target.where is None else train[np.asarray(target.where, bool)[train]]
@@ -304,6 +314,14 @@ def with_losses(fitted: CrossFitted, values: Array, errors: Array, weights: Any)
     return replace(fitted, loss=loss, r2=1 - loss / (variance or np.nan))
 
 
+def with_fixed_folds(settings: CrossFit, repeat: int, layout: Layout, strata: Array) -> CrossFit:
+    """Return settings that give one and the same split on every call."""
+    fixed = copy.copy(settings)
+    if settings.cv != 1:
+        fixed.cv = _folds(settings, repeat, layout, strata)
+    return fixed
+
+
 def _folds(settings: CrossFit, repeat: int, layout: Layout, strata: Array) -> Folds:
     if not isinstance(settings.cv, Integral):
         return given_folds(settings.cv, layout.n_rows, independent_groups(layout), strata)
@@ -312,7 +330,9 @@ def _folds(settings: CrossFit, repeat: int, layout: Layout, strata: Array) -> Fo
         seed = int(seed) + repeat
     elif seed is not None and repeat:
         seed = int(check_random_state(seed).randint(2**31, size=repeat)[-1])
-    count = check_integer("cv", settings.cv, 2)
+    count = check_integer("cv", settings.cv, 1)
+    if count == 1:
+        return [(np.arange(layout.n_rows), np.arange(layout.n_rows))]
     return folds_for(layout, count, seed, repeat / settings.n_repeats)
 
 
