@@ -19,6 +19,8 @@ from sklearn.utils.validation import has_fit_parameter
 from skgmm._numerics.linalg import Array
 from skgmm._storage import stored
 
+from .options import listing
+
 # XGBoost refuses the first three in the name of a feature, and LightGBM most of the rest.
 _AWKWARD = re.compile(r"""[\[\]<>{}",:]""")
 
@@ -132,6 +134,18 @@ class Renaming:
         return self.learner.predict(_plainly_named(features))
 
 
+@stored("Blend")
+@dataclass(frozen=True)
+class Blend:
+    """A weighted sum of fitted learners. The last one stands for them all before the user."""
+
+    learners: tuple[Any, ...]
+    weights: Array
+
+    def predict(self, features: Any) -> Array:
+        return self.weights @ [predict_with(learner, features) for learner in self.learners]
+
+
 def _plainly_named(features: pd.DataFrame) -> pd.DataFrame:
     names = [
         f"{_AWKWARD.sub('_', name)}_{j}" if _AWKWARD.search(name) else name
@@ -144,6 +158,39 @@ def fit_learner(
     learner: Any, features: Any, target: Array, arguments: dict[str, Array], rows: Array
 ) -> Any:
     """Fit a clone to copies of these rows. Return something that predicts the target's mean."""
+    try:
+        return _fit_by_any_name(learner, features, target, arguments, rows)
+    except (TypeError, ValueError) as error:
+        if not (suspects := _awkward_columns(features)):
+            raise
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(
+            f"{type(learner).__name__} failed, and its columns include {'; '.join(suspects)}. If "
+            "it cannot take those, put an encoder or an imputer before it in a Pipeline, or "
+            f"convert them. It said: {error}"
+        ) from error
+
+
+def _awkward_columns(features: Any) -> list[str]:
+    """Describe the columns that only some learners can take."""
+    if not isinstance(features, pd.DataFrame):
+        return []
+    kinds = features.dtypes.map(lambda dtype: dtype.kind)
+    masks = {
+        "dates": kinds.isin(["m", "M"]),
+        "text or categories": ~kinds.isin(list("biufmM")),
+        "missing values": features.isna().any(),
+    }
+    return [
+        f"{what} in {listing(mask.index[mask].tolist())}"
+        for what, mask in masks.items()
+        if mask.any()
+    ]
+
+
+def _fit_by_any_name(
+    learner: Any, features: Any, target: Array, arguments: dict[str, Array], rows: Array
+) -> Any:
     try:
         return _fit(learner, rows_of(features, rows), target, arguments, rows)
     except Exception:
@@ -181,6 +228,8 @@ def predict_with(learner: Any, features: Any, rows: Array | None = None) -> Arra
 
 def unwrapped(learner: Any) -> Any:
     """Return the user's own fitted estimator."""
+    if isinstance(learner, Blend):
+        learner = learner.learners[-1]
     if isinstance(learner, Renaming):
         learner = learner.learner
     return learner.classifier if isinstance(learner, TwoValues) else learner

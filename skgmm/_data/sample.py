@@ -76,6 +76,8 @@ class Sample:
         The rows are for a score, which can do without those that the fit cannot describe.
     partitioned : dict, optional
         The Dask collections, if the tables only stand in for them.
+    absorbed : tuple
+        The columns of each factor that the model sweeps out, while it reads its formula.
     notes : list of str
         What the summary must say. Subsamples share the list.
     warnings : list of Warning
@@ -88,6 +90,7 @@ class Sample:
     frequency: bool = False
     held_out: bool = False
     partitioned: dict[str, Any] | None = None
+    absorbed: tuple[tuple[Ref, ...], ...] = ()
     notes: list[str] = field(default_factory=list)
     warnings: list[Warning] = field(default_factory=list)
 
@@ -100,6 +103,10 @@ class Sample:
         for what, data in others.items():
             if what == "clusters" and isinstance(data, list | tuple) and len(data) == 2 != len(X):
                 raise ValueError("For two-way clusters, pass one frame or array of two columns.")
+            if isinstance(data, str):
+                raise ValueError(
+                    f"{what} takes the values, not the name of a column. Pass {what}=X[{data!r}]."
+                )
             if data is not None:
                 tables[what] = Table(data, what, flat=True, sparse_ok=what == "Z" and X.sparse_ok)
         indexed = [table for table in tables.values() if table.index is not None]
@@ -229,7 +236,8 @@ class Sample:
                 else "Remove those rows"
             )
             raise ValueError(
-                f"{rows} have missing values (NaN), in {where}. {offer}, or fill them."
+                f"{rows} have missing values (NaN), in {where}. {offer}. Do not fill them in an "
+                "endogenous column or an outcome, where that biases the estimate."
             )
         if incomplete.all():
             raise NoRowsError(f"No row is complete: there are missing values in {where}.")

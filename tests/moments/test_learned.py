@@ -3,11 +3,13 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.compose import make_column_transformer
+from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_predict
@@ -158,7 +160,6 @@ def test_with_learned_instruments():
         ({"partial_out": CrossFit(outcome=LEARNER)}, "no learner for 'x'"),
         ({"partial_out": CrossFit(LEARNER, cv=KFold(), n_repeats=2)}, "number of folds"),
         ({"partial_out": CrossFit(LEARNER, cv=[(np.arange(500),) * 2])}, "predict themselves"),
-        ({"absorb": "g"}, "do not combine"),
         ({"exogenous": []}, "needs controls"),
         ({"exogenous": ["w0", "copy"], "partial_out": LinearRegression()}, r"\['x'\] perfectly"),
     ],
@@ -226,3 +227,18 @@ def test_simulated_moments_pass_the_checks_and_refuse_frequency_weights():
     check_moment_model(model, X, y)
     with pytest.raises(ValueError, match="Repeat the rows"):
         GMMEstimator(model, weight_type="frequency").fit(X, y, sample_weight=1 + X["h"])
+
+
+def test_a_formula_passes_missing_controls_to_the_learner():
+    z, w, u = np.random.default_rng(0).normal(size=(3, 400))
+    data = pd.DataFrame({"z": z, "x": z + u, "y": z + 2 * u + w, "w": np.where(w > 1.5, np.nan, w)})
+    trees = HistGradientBoostingRegressor(max_iter=5, random_state=0)
+    by_role = IVRegressor(endogenous="x", instruments="z", exogenous="w", partial_out=trees)
+    by_formula = IVRegressor(formula="y ~ w + [x ~ z]", partial_out=trees)
+    assert_allclose(by_formula.fit(data).params_, by_role.fit(data, data["y"]).params_)
+    by_role.set_params(partial_out=LinearRegression())
+    with pytest.raises(ValueError, match=r"missing values in \['w'\]"):
+        by_role.fit(data, data["y"])
+    dated = data.assign(w=pd.date_range("2020", periods=400), v=w)
+    with pytest.raises((TypeError, ValueError), match=r"dates in \['w'\]"):
+        by_role.set_params(exogenous=["w", "v"]).fit(dated, data["y"])

@@ -106,6 +106,7 @@ def read_formula(
     codes = formula.codes(sample.X, predicting=False)
     formula.columns = sorted(set().union(*(code.all_columns for code in codes.values())))
     _warn_of_endogenous_parts(formula, codes, sample)
+    _warn_of_absent_main_effects(formula, codes, sample)
     _learn_orders(formula, codes, sample, reserved)
     return Roles([] if formula.outcomes else outcomes, [], [], [], intercept), formula
 
@@ -158,6 +159,36 @@ def _warn_of_endogenous_parts(formula: Formula, codes: dict[str, Code], sample: 
             )
 
 
+def _warn_of_absent_main_effects(formula: Formula, codes: dict[str, Code], sample: Sample) -> None:
+    """In x:g with the instrument z:g, both pick up the effect of g itself unless g is a control."""
+
+    def columns(terms: list[Term]) -> set[str]:
+        factors = [factor for term in terms for factor in term if factor.text in codes]
+        return {name for factor in factors for name in codes[factor.text].all_columns}
+
+    interactions = [term for term in formula.endogenous if len(term) > 1]
+    shared = columns(interactions) & columns(formula.instruments)
+    present = columns(formula.controls + [term for term in formula.endogenous if len(term) == 1])
+    # An absorbed factor that never varies with a column holds that column's main effect.
+    absent = [name for name in sorted(shared - present) if not _is_absorbed(name, sample)]
+    if absent:
+        sample.warnings.append(
+            ModelWarning(
+                f"{listing(absent)} is in an endogenous interaction, but is not a control. The "
+                "interaction then picks up that column's own effect on the outcome. Add it outside "
+                "the bracket."
+            )
+        )
+
+
+def _is_absorbed(name: str, sample: Sample) -> bool:
+    values = sample.X.series(name).reset_index(drop=True)
+    return any(
+        (values.groupby([sample.codes(ref) for ref in factor]).nunique() <= 1).all()
+        for factor in sample.absorbed
+    )
+
+
 def _learn_orders(
     formula: Formula, codes: dict[str, Code], sample: Sample, reserved: set[str]
 ) -> None:
@@ -195,15 +226,19 @@ def expand(
     *,
     predicting: bool,
     fit: bool,
+    holes_ok: bool = False,
 ) -> Sample:
-    """Return the complete rows, with the formulas' columns. The other columns count as well."""
+    """Return the complete rows, with the formulas' columns. The other columns count as well.
+
+    With ``holes_ok``, a numeric column that is only a plain control may have missing values.
+    """
+    optional = _plain_controls(formulas[0][1], sample.X) if holes_ok else set()
     compiled = [formula.codes(sample.X, predicting) for _, formula in formulas]
     lags: dict[str, pd.Series] = {}
     for (_, formula), codes in zip(formulas, compiled, strict=True):
         lags |= formula.lagged(list(codes.values()), sample)
-        other = other + refs(
-            "X", (name for code in codes.values() for name in code.columns.values())
-        )
+        required = [code for text, code in codes.items() if text not in optional]
+        other = other + refs("X", (name for code in required for name in code.columns.values()))
     sample = sample.with_table(LAGS, lags).complete(numeric, other + refs(LAGS, lags))
 
     values = [
@@ -213,7 +248,9 @@ def expand(
     holes = {
         Ref(SOURCE, text): value.missing(text) for own in values for text, value in own.items()
     }
-    if holes := {ref: mask for ref, mask in holes.items() if mask.any()}:
+    if holes := {
+        ref: mask for ref, mask in holes.items() if mask.any() and ref.name not in optional
+    }:
         sample = sample.without(holes)
         values = _taken(values, ~np.logical_or.reduce(list(holes.values())))
     for k, (_, formula) in enumerate(formulas):
@@ -235,6 +272,14 @@ def expand(
         if formula.outcomes and not predicting:
             _check_y(sample, roles.outcomes, alone=len(formulas) == 1 and not numeric)
     return sample
+
+
+def _plain_controls(formula: Formula, X: Table) -> set[str]:
+    """Return the numeric columns that stand as they are among the controls, and nowhere else."""
+    others = formula.outcomes + formula.endogenous + formula.instruments
+    elsewhere = {factor.text for term in others for factor in term}
+    plain = {f.text for term in formula.controls for f in term if f.kind == "lookup"}
+    return {name for name in plain - elsewhere if X.is_numeric(name)}
 
 
 def _evaluate(code: Code, formula: Formula, sample: Sample, fit: bool) -> Values:

@@ -86,7 +86,8 @@ class LinearDriver(ModelDriver):
     def _resolve(self, sample: Sample) -> None:
         self.factors, self.crossed = read_factors(sample.X, self.spec.absorb)
         reserved = sample.reserved | {ref.name for own in self._factor_columns for ref in own}
-        found, self.labels = self._roles(sample, reserved)
+        absorbed = tuple(map(tuple, self._factor_columns))
+        found, self.labels = self._roles(replace(sample, absorbed=absorbed), reserved)
         self.roles = [roles for roles, _ in found]
         self.formulas = [formula for _, formula in found]
         self.columns = design_columns(self.roles)  # refuses too many of them before any is read
@@ -108,6 +109,9 @@ class LinearDriver(ModelDriver):
         """Return the columns of any type that must be complete."""
         return [ref for columns in self._factor_columns for ref in columns]
 
+    def _controls_may_have_holes(self, sample: Sample) -> bool:
+        return False
+
     def _prepared(self, sample: Sample, fit: bool) -> Sample:
         """Return complete rows as the equations take them."""
         dropping = check_flag("drop_singletons", self.spec.drop_singletons)
@@ -125,7 +129,10 @@ class LinearDriver(ModelDriver):
         labels = self._label_columns(sample)
         pairs = zip(self.roles, self.formulas, strict=True)
         if formulas := [(roles, formula) for roles, formula in pairs if formula is not None]:
-            return expand(formulas, sample, numeric, labels, predicting=predicting, fit=fit)
+            holes = self._controls_may_have_holes(sample)
+            return expand(
+                formulas, sample, numeric, labels, predicting=predicting, fit=fit, holes_ok=holes
+            )
         return sample.complete(numeric, labels)
 
     def bind(self, sample: Sample, theta0: Any, fit: bool) -> Problem:
@@ -263,7 +270,11 @@ class LinearDriver(ModelDriver):
         kept = self._complete(sample, predicting=True)
         columns = self._regressors()
         slopes, constants = self._weights(theta, columns)
-        prediction = _combined(kept, columns, slopes) + constants
+        return _combined(kept, columns, slopes) + constants + self._effects_on(kept), kept
+
+    def _effects_on(self, kept: Sample) -> Array:
+        """Return the sum of the absorbed effects of each row, in each equation."""
+        prediction = np.zeros((len(kept), len(self.plan.equations)))
         for k, ref in enumerate(self.factors):
             own, labels = factorize(kept, self._factor_columns[k])
             codes = pd.Index(self.levels[k]).get_indexer(pd.Index(labels))[own]
@@ -273,9 +284,9 @@ class LinearDriver(ModelDriver):
                     f"{unseen} rows have a level of {ref.name!r} that fit did not see. They get "
                     "the average effect.",
                     DataWarning,
-                    stacklevel=6,
+                    stacklevel=7,
                 )
-        return prediction, kept
+        return prediction
 
 
 def _combined(sample: Sample, columns: list[Ref], slopes: Array) -> Array:

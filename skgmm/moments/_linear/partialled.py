@@ -11,7 +11,7 @@ import numpy as np
 from skgmm._data.options import in_words, listing
 from skgmm._data.sample import Ref, Sample
 from skgmm._data.threads import one_thread_at_a_time
-from skgmm._numerics.layout import Layout
+from skgmm._numerics.layout import Grouping, Layout
 from skgmm._numerics.linalg import Array
 from skgmm._problem.model import ModelDriver, require_y
 from skgmm._storage import stored
@@ -27,8 +27,11 @@ from skgmm.moments._crossfit import (
 )
 from skgmm.moments._formula.formula import Formula
 
+from .absorb import FixedEffects
+from .backfit import backfit
 from .design import Design
 from .driver import LinearDriver, roles_of
+from .factors import factorize
 from .problem import LinearProblem
 
 
@@ -55,11 +58,6 @@ class PartialledDriver(LinearDriver):
         self.requires_y = spec.formula is None
         self.settings = settings_of(spec.partial_out)
         self.repeat = 0
-        if spec.absorb is not None:
-            raise ValueError(
-                "absorb and partial_out do not combine. Make the factor a control, and let the "
-                "learner encode it."
-            )
 
     def replicas(self, sample: Sample) -> list[ModelDriver]:
         replicas = [copy.copy(self) for _ in range(self.settings.n_repeats)]
@@ -89,7 +87,11 @@ class PartialledDriver(LinearDriver):
 
     def _label_columns(self, sample: Sample) -> list[Ref]:
         # A learner may know what to do with a missing control, so only "drop" looks for one.
-        return self.roles[0].exogenous if sample.missing == "drop" and not self.formulas[0] else []
+        dropping = sample.missing == "drop" and not self.formulas[0]
+        return super()._label_columns(sample) + (self.roles[0].exogenous if dropping else [])
+
+    def _controls_may_have_holes(self, sample: Sample) -> bool:
+        return sample.missing != "drop"
 
     def _controls(self, sample: Sample) -> Any:
         controls = self.roles[0].exogenous
@@ -135,7 +137,12 @@ class PartialledDriver(LinearDriver):
         def warn(message: str) -> None:
             sample.warnings.append(ModelWarning(message))
 
-        fitted = cross_fit(self.settings, self.repeat, sample.layout(), controls, targets, warn)
+        layout = sample.layout()
+        effects = self._fixed_effects(sample)
+        if effects is None:
+            fitted = cross_fit(self.settings, self.repeat, layout, controls, targets, warn)
+        else:
+            fitted = backfit(self.settings, self.repeat, layout, controls, targets, warn, effects)
         by_column = dict(zip(columns, fitted, strict=True))
         in_order = [
             ref for ref in roles.outcomes + roles.endogenous + roles.instruments if ref != ONE
@@ -143,10 +150,15 @@ class PartialledDriver(LinearDriver):
         self.learned = [(ref, by_column[ref]) for ref in in_order]
         self.digest = self._digest(sample)
 
+    def _fixed_effects(self, sample: Sample) -> FixedEffects | None:
+        factors = [Grouping.of(factorize(sample, own)[0]) for own in self._factor_columns]
+        return FixedEffects(factors, sample.raw_weights) if factors else None
+
     def _digest(self, sample: Sample) -> bytes:
         return digest_of(np.array([sample.numbers(ref) for ref, _ in self.learned], np.float32).T)
 
     def _prepared(self, sample: Sample, fit: bool) -> Sample:
+        sample = super()._prepared(sample, fit)
         if fit:
             self._check_roles(sample)
         controls = self._controls(sample)
@@ -167,9 +179,12 @@ class PartialledDriver(LinearDriver):
     def _measure(self, sample: Sample, controls: Any) -> None:
         """Keep how well each column is predicted, and refuse one of which nothing is left."""
         digest = digest_of(controls)
+        effects = self._fixed_effects(sample)
         for k, (ref, fitted) in enumerate(self.learned):
-            errors = sample.numbers(_residual(ref))
-            fitted = with_losses(fitted, sample.numbers(ref), errors, sample.raw_weights)
+            columns = np.array([sample.numbers(ref), sample.numbers(_residual(ref))], dtype=float)
+            if effects is not None:
+                effects.sweep(columns)
+            fitted = with_losses(fitted, columns[0], columns[1], sample.raw_weights)
             self.learned[k] = (ref, replace(fitted, _digest=digest))
         self.variances = {ref.name: _variance(sample, ref) for ref, _ in self.learned}
         self.r2 = {ref.name: fitted.r2 for ref, fitted in self.learned}
@@ -178,6 +193,24 @@ class PartialledDriver(LinearDriver):
                 f"The controls predict {exact} perfectly, so nothing of it is left to use. "
                 "Check that it is not constant, or among the controls."
             )
+
+    def _swept(
+        self, sample: Sample, columns: list[Array], layout: Layout, fit: bool
+    ) -> tuple[Design, Layout]:
+        swept = super()._swept(sample, columns, layout, fit)
+        effects = self._fixed_effects(sample)
+        if fit and effects is not None:
+            # predict uses the mean of the folds' learners, so its effects must go with that mean.
+            controls = self._controls(sample)
+            learned = {_residual(ref): fitted for ref, fitted in self.learned}
+            gaps = [
+                learned[ref]._out_of_fold(controls) - learned[ref]._average(controls)
+                for ref in self.columns
+            ]
+            for k, part in enumerate(effects.fit(gaps)[0]):
+                self.effects[k] = self.effects[k] + part - effects.average(k, part)
+                self.constants = self.constants + effects.average(k, part)
+        return swept
 
     def learners(self) -> dict[str, CrossFitted]:
         return {ref.name: fitted for ref, fitted in self.learned}
@@ -212,12 +245,12 @@ class PartialledDriver(LinearDriver):
             kept = self._complete(sample, predicting=True)
             controls = self._controls(kept)
             endogenous = {ref: kept.numbers(ref) for ref in roles.endogenous}
-        slopes = self._weights(theta, [_residual(ref) for ref in roles.endogenous])[0]
+        slopes, constants = self._weights(theta, [_residual(ref) for ref in roles.endogenous])
         # The prediction is E[y | controls] + (x - E[x | controls]) theta.
         learned = dict(self.learned)
         expected = [learned[ref]._average(controls) for ref in roles.outcomes]
         unexpected = [x - learned[ref]._average(controls) for ref, x in endogenous.items()]
-        return (expected + slopes @ unexpected).T, kept
+        return (expected + slopes @ unexpected).T + constants + self._effects_on(kept), kept
 
 
 def _variance(sample: Sample, ref: Ref) -> float:
