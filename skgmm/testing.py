@@ -284,7 +284,7 @@ class _ModelChecks(_Checks):
         sampling = fit()
         frequency = fit(weight_type="frequency")
         gaps = (sampling.params_ - frequency.params_) / sampling.std_errors_
-        assert_allclose(gaps, 0, atol=_tolerance(sampling))
+        assert_allclose(gaps, 0, atol=_tolerance(sampling, learns(self.subject)))
 
     def dropped_rows_equal_absent_rows(self) -> None:
         kept = self.units % 5 > 0

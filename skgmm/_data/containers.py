@@ -83,7 +83,10 @@ def from_sparse(matrix: Any, j: int) -> Array:
     if values.dtype.kind == "c":
         raise ValueError("Complex data not supported. Split the sparse matrix into its parts.")
     column = np.bincount(matrix.indices[entries], values, matrix.shape[0])  # repeats add up
-    return column.astype(bool) if (column[matrix.indices[entries]] == 1).all() else column
+    if (column[matrix.indices[entries]] == 1).all():
+        return column.astype(bool)
+    # Single precision stays so, since decisions on rank allow for each column's rounding.
+    return column.astype(np.float32) if values.dtype == np.float32 else column
 
 
 def plain_labels(values: Any) -> Array:

@@ -81,7 +81,13 @@ def value_and_jacobian(
         return np.array(function(point.copy()), dtype=float).ravel()
 
     steps = EPS ** (1 / 3) * np.where(scales > 0, scales, 1.0)
-    return call(theta), jacobian_of(call, theta, steps)
+    first = function(theta.copy())
+    if any(np.asarray(part).dtype in (np.float16, np.float32) for part in np.ravel(first)):
+        raise ValueError(
+            "The function of the parameters returned float32, which is too coarse to "
+            "differentiate. Compute it in float64."
+        )
+    return np.array(first, dtype=float).ravel(), jacobian_of(call, theta, steps)
 
 
 def read_constraints(

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
+import narwhals as nw
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed, effective_n_jobs
@@ -115,7 +116,7 @@ class SimulatedMoments(MomentModel):
         -------
         array or DataFrame of shape (n, q)
         """
-        observed = self.statistics(X) if y is None else self.statistics(X, y)
+        observed = self.statistics(*map(_copy, [X] if y is None else [X, y]))
         seeds = np.random.SeedSequence(self.random_state).spawn(self.n_simulations)
         arguments = (self.simulator, self.statistics, theta, X, y)
         if effective_n_jobs(self.n_jobs) == 1:
@@ -123,14 +124,16 @@ class SimulatedMoments(MomentModel):
         else:
             simulated = Parallel(self.n_jobs)(delayed(_simulate)(*arguments, s) for s in seeds)
         total = np.zeros(np.shape(observed))
-        for rows in simulated:
+        for statistics in simulated:
+            rows = _precise(_ordered_like(statistics, observed, "statistics"))
             if rows.shape != total.shape:
                 raise ValueError(
                     f"The statistics have shape {total.shape} for the data, but {rows.shape} for a "
                     "simulation. Simulate as many rows as X has."
                 )
             total += rows
-        return observed - total / len(seeds)
+        moments = _precise(observed) - total / len(seeds)
+        return pd.DataFrame(moments, columns=_names(observed)) if _names(observed) else moments
 
 
 def _simulate(
@@ -140,15 +143,68 @@ def _simulate(
     X: Any,
     y: Any,
     seed: np.random.SeedSequence,
-) -> NDArray[Any]:
+) -> Any:
     """Return the statistics of one sample, which comes to them in the container of the data."""
-    own = X.copy() if isinstance(X, pd.DataFrame | pd.Series) else X
-    sample = simulator(theta.copy(), own, np.random.default_rng(seed))
+    sample = simulator(theta.copy(), _copy(X), np.random.default_rng(seed))
     real = X if y is None else y
     if isinstance(sample, np.ndarray) and sample.size == np.prod(np.shape(real)):
-        sample = sample.reshape(np.shape(real)) if sample.ndim == 1 else sample
-        if isinstance(real, pd.Series):
-            sample = pd.Series(sample, real.index, name=real.name)
-        elif isinstance(real, pd.DataFrame):
-            sample = pd.DataFrame(sample, real.index, real.columns)
-    return np.asarray(statistics(sample) if y is None else statistics(X, sample), dtype=float)
+        sample = _in_container_of(real, _precise(sample) if sample.dtype.kind == "f" else sample)
+    elif set(_names(sample)) == set(_names(real)):
+        sample = _ordered_like(sample, real, "columns")
+    return _copy(statistics(sample) if y is None else statistics(_copy(X), sample))
+
+
+def _copy(data: Any) -> Any:
+    """Return a copy that the user's code may write to. A read-only array needs none."""
+    if isinstance(data, np.ndarray):
+        return data.copy() if data.flags.writeable else data
+    if isinstance(data, pd.DataFrame | pd.Series):
+        return data.copy()
+    return data.clone() if hasattr(data, "clone") else data
+
+
+def _in_container_of(real: Any, sample: NDArray[Any]) -> Any:
+    sample = sample.reshape(np.shape(real)) if sample.ndim == 1 else sample
+    if isinstance(real, pd.Series):
+        return pd.Series(sample, real.index, name=real.name)
+    if isinstance(real, pd.DataFrame):
+        return pd.DataFrame(sample, real.index, real.columns)
+    wrapped = nw.from_native(real, allow_series=True, pass_through=True)
+    if isinstance(wrapped, nw.Series):
+        return nw.new_series(
+            wrapped.name, sample.ravel(), backend=wrapped.implementation
+        ).to_native()
+    if isinstance(wrapped, nw.DataFrame):
+        columns = dict(zip(wrapped.columns, sample.T, strict=True))
+        return nw.from_dict(columns, backend=wrapped.implementation).to_native()
+    return sample
+
+
+def _names(table: Any) -> list[str]:
+    """Return the names of a frame's columns; none for an array, or for numbered columns."""
+    names = list(getattr(table, "column_names", getattr(table, "columns", ())))
+    return names if all(isinstance(name, str) for name in names) else []
+
+
+def _ordered_like(simulated: Any, observed: Any, what: str) -> Any:
+    """Put named columns in the order that they have for the data."""
+    names = _names(observed)
+    if not names or _names(simulated) in ([], names):
+        return simulated
+    if sorted(_names(simulated)) != sorted(names):
+        raise ValueError(
+            f"The {what} are named {names} for the data, but {_names(simulated)} for a simulation. "
+            "Give them the same names."
+        )
+    return nw.from_native(simulated).select(names).to_native()
+
+
+def _precise(values: Any) -> NDArray[Any]:
+    """Return numbers in float64, and refuse those that were computed more coarsely."""
+    values = np.asarray(values)
+    if values.dtype.kind == "f" and values.itemsize < 8:
+        raise ValueError(
+            f"The simulator or the statistics returned {values.dtype}, which is too coarse to "
+            "differentiate. Compute them in float64."
+        )
+    return values.astype(float, copy=False)

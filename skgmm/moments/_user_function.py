@@ -89,10 +89,12 @@ class UserFunction:
                 f"The {self.what} returned {values.dtype}, which is too coarse to differentiate. "
                 "Compute it in float64."
             )
-        if self.shape is None:
-            labels = list(getattr(result, "columns", ()))
-            if labels and all(isinstance(label, str) for label in labels):
+        labels = list(getattr(result, "columns", ()))
+        if labels and all(isinstance(label, str) for label in labels):
+            if self.shape is None:
                 self.columns = labels
+            elif self.columns and labels != self.columns and set(labels) == set(self.columns):
+                values = values[:, [labels.index(name) for name in self.columns]]
         return values
 
     def refuse_if_random(self, theta: Array, first: Array) -> None:
