@@ -10,6 +10,7 @@ import zlib
 
 import numpy as np
 import pandas as pd
+from scipy import special, stats
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import SplineTransformer
@@ -18,7 +19,15 @@ from skgmm import GMMEstimator, HACCovariance, IVRegressor, datasets
 from skgmm import inference as infer
 from skgmm.covariance import ClusterCovariance, HomoskedasticCovariance
 from skgmm.exceptions import SizeWarning
-from skgmm.moments import DynamicPanel, NonlinearIV, SimulatedMoments
+from skgmm.moments import (
+    BinaryIV,
+    ComplierEffect,
+    CrossFit,
+    DynamicPanel,
+    NonlinearIV,
+    PluginLasso,
+    SimulatedMoments,
+)
 from tests.helpers import SIMULATED, linear
 
 INVALID = " (not valid here)"
@@ -278,6 +287,78 @@ def bootstrapped(random, gap, method):
     return {"interval": float(low <= 1 + reach * gap <= high), "J": spoilt.j_pvalue}
 
 
+def experiment(random, n):
+    """An offer that depends on age. The old comply more and gain more; a tenth always take up."""
+    age, noise = random.normal(size=(2, n))
+    offered = random.random(n) < special.expit(0.5 * age)
+    always = random.random(n) < 0.1
+    keen = random.random(n) < special.expit(age)
+    took = always | (offered & keen)
+    X = pd.DataFrame({"age": age, "offered": 1 * offered, "took": 1 * took})
+    return X, pd.Series(took * (1 + 0.5 * age) + age + keen + always + noise)
+
+
+def compliers(random, gap):
+    model = ComplierEffect("took", "offered", by="age", cv=2)
+    fit = GMMEstimator(model).fit(*experiment(random, 1000))
+    mean_age = 2 * stats.norm.expect(lambda age: age * special.expit(age))
+    return {
+        "effect": wald(fit, 1 + 0.5 * mean_age + 0.55 * gap, "took"),
+        "slope in age": wald(fit, 0.5 + 0.65 * gap, "took:age"),
+        "mean age": wald(fit, mean_age + 0.2 * gap, "complier_mean:age"),
+    }
+
+
+def binary_choice(random, n):
+    """A probit whose error has variance 1, and correlation 0.6 with that of the first stage."""
+    z, w, v, e = random.normal(size=(4, n))
+    X = pd.DataFrame({"x": 0.7 * z + v, "w": w, "z": z})
+    return X, 1 * (0.5 * X["x"] + 0.5 * w + 0.6 * v + 0.8 * e > 0)
+
+
+def control_function(random, gap):
+    X, y = binary_choice(random, 1000)
+    fit = GMMEstimator(BinaryIV(endogenous="x", instruments="z", exogenous="w")).fit(X, y)
+    # The latent index is normal, with this variance. The effect is 0.5 times its density at 0.
+    effect = 0.5 / np.sqrt(2 * np.pi * (0.35**2 + 1.1**2 + 0.5**2 + 0.8**2))
+    found = infer.marginal_effects(fit, X, y, columns="x").iloc[0]
+    return {
+        "Wald": wald(fit, 0.5 / 0.8 + 0.25 * gap),
+        "marginal effect": float(found["lower"] < effect + 0.05 * gap < found["upper"]),
+    }
+
+
+def firms(random, n_firms):
+    """Five years of firms, whose effects depend on their control in a nonlinear way."""
+    firm, year = np.divmod(np.arange(5 * n_firms), 5)
+    size = random.normal(size=n_firms)[firm]
+    w, z, v, e = random.normal(size=(4, len(firm)))
+    w = size + 0.6 * w
+    effect = 2 * size + np.sin(3 * size) - size**2
+    z = z + w**2 - effect
+    x = 0.8 * z + w + v
+    X = pd.DataFrame({"firm": firm, "year": year, "w": w, "z": z, "x": x})
+    return X, X["x"] + w**2 - w + effect + 0.6 * v + 0.8 * e
+
+
+def learned_panel(random, gap):
+    learner = make_pipeline(SplineTransformer(5, extrapolation="continue"), LinearRegression())
+    roles = {"endogenous": "x", "instruments": "z", "exogenous": "w", "absorb": "firm"}
+    options = {"covariance": ClusterCovariance("firm"), "debiased": True}
+    model = IVRegressor(**roles, **options, partial_out=CrossFit(learner, cv=3))
+    return {"Wald": wald(model.fit(*firms(random, 200)), 1 + 0.14 * gap)}
+
+
+def lasso(random, gap):
+    W = random.normal(size=(400, 200))
+    z, v, e = random.normal(size=(3, 400))
+    common = W @ 0.5 ** np.arange(200)
+    X = pd.DataFrame(W).add_prefix("w").assign(z=z + common, x=z + 2 * common + v)
+    model = IVRegressor(endogenous="x", instruments="z", exogenous="rest")
+    model.set_params(partial_out=CrossFit(PluginLasso(), cv=1))
+    return {"Wald": wald(model.fit(X, X["x"] + common + 0.6 * v + 0.8 * e), 1 + 0.16 * gap)}
+
+
 def design(function, *arguments, **options):
     return lambda random, gap: function(random, gap, *arguments, **options)
 
@@ -308,6 +389,10 @@ DESIGNS = {
     "learned controls": design(learned, "independent"),
     "learned controls, 100 clusters": design(learned, "clustered"),
     "learned controls, AR(1) 0.5": design(learned, "serial"),
+    "learned controls, fixed effects": learned_panel,
+    "learned controls, plug-in lasso": lasso,
+    "compliers": compliers,
+    "probit by control function": control_function,
     "simulated MA(1)": simulated_series,
     "simulated probit": simulated_choice,
 }

@@ -11,28 +11,42 @@ from sklearn.linear_model import LinearRegression
 
 from skgmm import (
     ClusterCovariance,
+    CosineCovariance,
     GELEstimator,
     GMMEstimator,
     HACCovariance,
     HomoskedasticCovariance,
     IVRegressor,
+    SpatialCovariance,
     datasets,
 )
 from skgmm import inference as infer
-from skgmm.moments import DynamicPanel, LinearIV, LinearSystem, NonlinearIV
+from skgmm.exceptions import SizeWarning
+from skgmm.moments import (
+    BinaryIV,
+    ComplierEffect,
+    DynamicPanel,
+    LinearIV,
+    LinearSystem,
+    NonlinearIV,
+    PluginLasso,
+)
 from tests.helpers import SIMULATED, iv_moments
 
-TABLE = Path(__file__).parents[2] / "doc" / "tables" / "compatibility.csv"
+TABLES = Path(__file__).parents[2] / "doc" / "tables"
 X, Y = datasets.make_linear_iv(600, random_state=0)
 X = X.assign(g=X.index // 5, h=X.index % 150, w=np.cos(X.index), y=Y, y2=Y[::-1].to_numpy())
 PANEL = datasets.make_dynamic_panel(200, 4, random_state=0).assign(g=lambda d: d["entity"] // 2)
-PANEL["h"] = PANEL["entity"] % 50
+PANEL = PANEL.assign(h=PANEL["entity"] % 50, place=PANEL["entity"])
+X = X.assign(place=X.index, offered=1 * (X["z0"] > 0), took=1 * (X["z0"] + X["x"] / 3 > 0))
 
 COVARIANCES = {
     "constant variance": HomoskedasticCovariance(),
     "clusters": ClusterCovariance("g"),
     "multi-way": ClusterCovariance(["g", "h"]),
     "HAC": HACCovariance("bartlett", 3),
+    "cosine": CosineCovariance(),
+    "spatial": SpatialCovariance(1.5, coordinates="place", kernel="bartlett"),
     "foreign": LedoitWolf(),
 }
 EQUATIONS = {"a": "y ~ [x ~ z0 + z1 + z2]", "b": "y2 ~ w"}
@@ -44,6 +58,13 @@ MODELS = {
         "x",
         (X, Y),
     ),
+    "learned controls, absorb": (
+        LinearIV(**SIMULATED | {"exogenous": "w"}, partial_out=PluginLasso(), absorb="region"),
+        "x",
+        (X.assign(region=X.index // 60), Y),
+    ),
+    "compliers": (ComplierEffect("took", "offered"), "took", (X, Y)),
+    "probit, logit": (BinaryIV(endogenous="x", instruments=["z0", "z1"]), "x", (X, 1 * (Y > 1))),
     "system": (LinearSystem(EQUATIONS), "a:x", (X, None)),
     "nonlinear IV": (NonlinearIV(**SIMULATED), "x", (X, np.exp(Y / 5))),
     "panel": (DynamicPanel("entity", "time", outcome="y"), "y.L1", (PANEL, None)),
@@ -85,9 +106,11 @@ ROWS = {
     "Windmeijer's errors": lambda c: c.fit(cov_type="windmeijer"),
     "misspecification-robust errors": lambda c: c.fit(cov_type="misspecified"),
     "HC2, HC3 or CR2, CR3": Case.leverage,
+    "calibrated=True": lambda c: c.fit(calibrated=True).conf_int(),
+    "marginal effects": lambda c: c.then(infer.marginal_effects, columns=c.data[0].columns[0]),
     "score": lambda c: c.fit().score(*c.data),
     "Wald, LR, LM, profile sets": lambda c: c.then(infer.profile_set, parameter=c.slope),
-    "J and C tests": lambda c: c.then(infer.c_test, moments=2),
+    "J and C tests": lambda c: c.then(infer.c_test, moments=2 if c.slope == "a:x" else -1),
     "Anderson-Rubin or S": lambda c: c.then(infer.weak_iv_test, value={c.slope: 0.5}),
     "K, conditional LR": lambda c: c.then(infer.weak_iv_test, value={c.slope: 0.5}, test="clr"),
     "first stages and their tests": lambda c: c.then(infer.instrument_strength),
@@ -99,13 +122,36 @@ ROWS = {
 }
 
 
+REFUSALS = [
+    "has one row of moments per entity",
+    "clusters in several ways do not have",
+    "needs moments of the form instruments x residuals",
+    "IVRegressor has the linear model built in",
+    "Resampling rows would break up the neighbours",
+    "between 1 and 0 moments can be tested",
+    "no bootstrap for two-way clusters",
+    "go with RobustCovariance",
+    "needs rows or clusters that are independent",
+    "is for one linear equation",
+    "derived for independent rows or clusters",
+    "needs one linear equation with endogenous columns",
+    "needs a linear or exponential model",
+    "needs a model that predicts one outcome",
+    "is for the endogenous coefficients of one unconstrained linear equation",
+    "Resampling would break up the groups whose fixed effects were absorbed",
+]
+
+
 def verdict(action, case):
-    """Run it. Only a ValueError counts as a refusal."""
+    """Run it. A refusal is a ValueError that the library raises on purpose, with a known reason."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        warnings.simplefilter("ignore", SizeWarning)  # which depends on the sample
         try:
             action(case)
-        except ValueError:
+        except ValueError as error:
+            if not any(reason in str(error) for reason in REFUSALS):
+                raise
             return "no"
     return "warns" if caught else "yes"
 
@@ -125,8 +171,13 @@ NAMES = [*ROWS, *(f"covariance: {name}" for name in COVARIANCES)]
 
 @pytest.mark.parametrize("name", NAMES)
 def test_the_manual_says_what_happens(name):
-    assert row(name) == pd.read_csv(TABLE, index_col=0).fillna("").loc[name].tolist()
+    tables = [
+        pd.read_csv(TABLES / f"{part}.csv", index_col=0) for part in ("models", "covariances")
+    ]
+    assert row(name) == pd.concat(tables, axis=1).fillna("").loc[name].tolist()
 
 
 if __name__ == "__main__":
-    pd.DataFrame([row(name) for name in NAMES], NAMES, [*MODELS, *COVARIANCES]).to_csv(TABLE)
+    table = pd.DataFrame([row(name) for name in NAMES], NAMES, [*MODELS, *COVARIANCES])
+    table[list(MODELS)].to_csv(TABLES / "models.csv")
+    table.loc[list(ROWS), list(COVARIANCES)].to_csv(TABLES / "covariances.csv")

@@ -6,7 +6,7 @@ from scipy import stats
 
 from tests.simulations import DESIGNS, INVALID, run
 
-SLOW = ("bootstrap of blocks", "EL", "learned", "100 judges", "simulated")
+SLOW = ("bootstrap of blocks", "EL", "learned", "100 judges", "simulated", "compliers", "probit")
 # With half the rows in one cluster these reject about 9%, so they warn and offer the jackknife.
 LIBERAL = ["wild bootstrap, t", "wild bootstrap, AR"]
 
