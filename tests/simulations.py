@@ -359,6 +359,27 @@ def lasso(random, gap):
     return {"Wald": wald(model.fit(X, X["x"] + common + 0.6 * v + 0.8 * e), 1 + 0.16 * gap)}
 
 
+def regions(random):
+    """500 regions, whose instrument and error both sum the shocks to 80 sectors."""
+    shares = random.dirichlet(np.full(80, 0.03), size=500)
+    z, common = (shares @ random.normal(size=(80, 2))).T
+    w, v = random.normal(size=(2, 500))
+    x = z + 0.3 * v
+    return pd.DataFrame({"z": z, "w": w, "x": x, "y": x + w + common + 0.3 * v}), shares
+
+
+def shift_share(random, gap):
+    data, shares = regions(random)
+    fit = IVRegressor(formula="y ~ w + [x ~ z]").fit(data)
+    value = 1 + 0.4 * gap
+    found = infer.shift_share(fit, data, shares=shares, value=value)
+    return {
+        f"robust Wald{INVALID}": wald(fit, value),
+        "AKM": float(found.interval[0] < value < found.interval[1]),
+        "AKM, null imposed": found,
+    }
+
+
 def design(function, *arguments, **options):
     return lambda random, gap: function(random, gap, *arguments, **options)
 
@@ -392,6 +413,7 @@ DESIGNS = {
     "learned controls, fixed effects": learned_panel,
     "learned controls, plug-in lasso": lasso,
     "compliers": compliers,
+    "shift-share": shift_share,
     "probit by control function": control_function,
     "simulated MA(1)": simulated_series,
     "simulated probit": simulated_choice,

@@ -1,0 +1,247 @@
+"""Inference for shift-share instruments (Adão, Kolesár and Morales 2019)."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse, special
+
+from skgmm._data.options import check_level, positions_of
+from skgmm._data.sample import Sample
+from skgmm._data.table import Table
+from skgmm._engine.record import Record
+from skgmm._numerics.layout import effective_clusters
+from skgmm._numerics.limits import check_square
+from skgmm._numerics.linalg import Array, partial_whitener
+from skgmm._problem.regression import Regression
+from skgmm._storage import stored
+from skgmm.exceptions import DataWarning, SizeWarning
+
+from ._restore import restore, used_rows
+from ._sets import ConfidenceSet
+from ._tests import unrestricted_regression
+
+_FEW_SECTORS = 20  # effective ones
+
+
+@stored("ShiftShareResult")
+@dataclass(frozen=True, repr=False)
+class ShiftShareResult:
+    """The result of :func:`shift_share`.
+
+    Attributes
+    ----------
+    estimate, std_error : float
+        The coefficient, and its standard error over the shocks of the sectors ("AKM").
+    interval : tuple of float
+        The estimate plus or minus a normal critical value times that error.
+    confidence_set : ConfidenceSet
+        The values that a test with the null imposed does not reject ("AKM0"). Report this one: it
+        holds with few sectors and a weak instrument, and can then be unbounded.
+    pvalue : float
+        That of the same test, for the ``value`` that was asked for.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skgmm import IVRegressor
+    >>> from skgmm.inference import shift_share
+    >>> random = np.random.default_rng(0)
+    >>> shares = random.dirichlet(np.full(50, 0.05), size=400)
+    >>> x, error = (shares @ random.normal(size=(50, 2))).T
+    >>> ols = IVRegressor().fit(x[:, None], x + error)
+    >>> shift_share(ols, x[:, None], x + error, shares=shares, parameter="x0").pvalue < 0.05
+    True
+    """
+
+    estimate: float
+    std_error: float
+    interval: tuple[float, float]
+    confidence_set: ConfidenceSet
+    pvalue: float
+
+    def __repr__(self) -> str:
+        low, high = self.interval
+        return (
+            f"Shift-share estimate {self.estimate:.6g}, standard error {self.std_error:.6g}, "
+            f"interval [{low:.6g}, {high:.6g}]\n{self.confidence_set!r}, p = {self.pvalue:.4g}"
+        )
+
+
+def shift_share(
+    estimator: Any,
+    X: Any,
+    y: Any = None,
+    *,
+    shares: Any,
+    sector_clusters: Any = None,
+    parameter: Any = None,
+    value: float = 0.0,
+    level: float = 0.95,
+    **fit_params: Any,
+) -> ShiftShareResult:
+    """Infer a coefficient whose instrument is a share-weighted sum of the shocks to sectors.
+
+    Regions with similar shares have correlated errors, however far apart they lie, and clusters
+    of regions miss that. These errors treat the shocks as the random part. The shocks must be
+    independent given the controls, which should include the sum of the shares if that varies.
+
+    Parameters
+    ----------
+    estimator : fitted estimator, Pipeline or search
+        One linear equation with one endogenous column and one instrument, which is the
+        shift-share column. Or else OLS, with the shift-share column as ``parameter``.
+    X : array-like or data frame
+        The data that the estimator was fitted to.
+    y : array-like, optional
+        The outcome, if ``fit`` had one.
+    shares : array, data frame or sparse matrix of shape (n, sectors)
+        The share of each sector in each row of X.
+    sector_clusters : array-like of shape (sectors,), optional
+        Labels of the groups of sectors whose shocks may be correlated.
+    parameter : str or int, optional
+        For OLS: the shift-share regressor.
+    value : float, default=0.0
+        The coefficient under the null.
+    level : float, default=0.95
+        The confidence level.
+    **fit_params
+        The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
+
+    Returns
+    -------
+    ShiftShareResult
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from skgmm import IVRegressor
+    >>> from skgmm.inference import shift_share
+    >>> random = np.random.default_rng(0)
+    >>> shares = random.dirichlet(np.full(100, 0.05), size=1000)
+    >>> z, error = (shares @ random.normal(size=(100, 2))).T
+    >>> regions = pd.DataFrame({"z": z, "x": z + 0.3 * error, "y": z + 1.3 * error})
+    >>> iv = IVRegressor(formula="y ~ [x ~ z]").fit(regions)
+    >>> found = shift_share(iv, regions, shares=shares)
+    >>> bool(found.std_error > 1.3 * iv.std_errors_["x"]), 1.0 in found.confidence_set
+    (True, True)
+    """
+    record, fit = restore(estimator, X, y, fit_params)
+    regression = unrestricted_regression(fit)
+    if regression is None:
+        raise ValueError("shift_share is for one linear equation, without constraints.")
+    j, (z, x, outcome) = _partialled(record, regression, parameter)
+    table = Table(X, "X")
+    matrix = _read_shares(shares, table)[used_rows(table.row_labels(), fit.problem.row_labels)]
+    matrix = sparse.diags_array(np.sqrt(fit.problem.layout.weighted_shares)) @ matrix
+    estimate = float(z @ outcome / (z @ x))
+
+    # The error of the estimate is sum over sectors of shock_s (shares_s'u), over z'x.
+    shocks = _shocks(matrix, z)
+    groups = _read_groups(sector_clusters, len(shocks))
+    of_u, of_x = (np.bincount(groups, shocks * (c @ matrix)) for c in (outcome - estimate * x, x))
+    _warn_of_few_sectors(np.bincount(groups, (matrix * matrix).sum(axis=0)))
+    error = float(np.linalg.norm(of_u) / abs(z @ x))
+    critical = special.ndtri((1 + check_level(level)) / 2)
+    # With d = estimate - b, the test accepts b if (d z'x)^2 <= critical^2 |of_u + d of_x|^2.
+    quadratic = [(z @ x / critical) ** 2 - of_x @ of_x, -2 * of_u @ of_x, -of_u @ of_u]
+    pieces = _where_negative(quadratic, estimate)
+    gap = estimate - value
+    statistic = abs(gap * (z @ x)) / np.linalg.norm(of_u + gap * of_x)
+    return ShiftShareResult(
+        estimate,
+        error,
+        (float(estimate - critical * error), float(estimate + critical * error)),
+        ConfidenceSet(record.names[j], "null-imposed", level, pieces),
+        float(2 * special.ndtr(-statistic)),
+    )
+
+
+def _partialled(record: Record, regression: Regression, parameter: Any) -> tuple[int, Array]:
+    """Return the coefficient's position, and z, x and y less what the other regressors explain."""
+    equation = regression.equation
+    chosen = positions_of(parameter, record.names, "parameter") or list(equation.endogenous)
+    n_excluded = len(equation.basis) - equation.n_exogenous
+    is_ols = not equation.endogenous and not n_excluded
+    if len(chosen) != 1 or not (
+        is_ols or (n_excluded == 1 and list(equation.endogenous) == chosen)
+    ):
+        raise ValueError(
+            "shift_share needs one endogenous column with one instrument, or else OLS with the "
+            "shift-share regressor named as parameter=."
+        )
+    (j,) = chosen
+    x = equation.regressors[:, j]
+    z = x if is_ols else equation.instruments[:, -1]
+    columns = regression.rows(np.column_stack([z, x, equation.outcome]))
+    controls = np.linalg.qr(regression.rows(np.delete(equation.regressors, j, axis=1)))[0]
+    return j, (columns - controls @ (controls.T @ columns)).T
+
+
+def _read_shares(shares: Any, X: Table) -> sparse.csr_array:
+    if not sparse.issparse(shares):
+        table = Sample.read(X, {"shares": shares}).tables["shares"]
+        shares = table.matrix(table.names)
+    matrix = sparse.csr_array(shares, dtype=float)
+    if matrix.shape[0] != len(X) or not np.isfinite(matrix.data).all():
+        raise ValueError(
+            f"shares needs a row for each of the {len(X):,} rows of X, and no missing values; "
+            f"got shape {matrix.shape}."
+        )
+    check_square(matrix.shape[1], "The number of sectors", "Merge small ones.")
+    return matrix
+
+
+def _read_groups(labels: Any, n_sectors: int) -> Array:
+    if labels is None:
+        return np.arange(n_sectors)
+    groups = pd.factorize(np.asarray(labels).ravel())[0]
+    if len(groups) != n_sectors or groups.min() < 0:
+        raise ValueError(f"sector_clusters needs a label for each of the {n_sectors} sectors.")
+    return groups
+
+
+def _shocks(shares: sparse.csr_array, z: Array) -> Array:
+    """Recover the shocks, free of the controls, by regressing the instrument on the shares."""
+    gram = (shares.T @ shares).toarray()
+    present = np.flatnonzero(np.diag(gram))
+    if len(present) >= len(z):
+        raise ValueError(
+            f"The {len(present):,} shocks cannot be recovered from {len(z):,} rows. Merge sectors."
+        )
+    whitener = partial_whitener(gram[np.ix_(present, present)])
+    if lost := len(present) - len(whitener):
+        warnings.warn(
+            f"The shares of {lost} sector(s) are combinations of the others', so their shocks "
+            "cannot be told apart, and the errors depend on how they are split. Merge those "
+            "sectors.",
+            DataWarning,
+            stacklevel=3,
+        )
+    shocks = np.zeros(len(gram))
+    shocks[present] = whitener.T @ (whitener @ (z @ shares)[present])
+    return shocks
+
+
+def _warn_of_few_sectors(sizes: Array) -> None:
+    if (count := effective_clusters(sizes)) < _FEW_SECTORS:
+        warnings.warn(
+            f"The sectors count as only {count:.1f} even and independent ones, so the standard "
+            "error is too small. Report confidence_set, which imposes the null.",
+            SizeWarning,
+            stacklevel=3,
+        )
+
+
+def _where_negative(quadratic: list[Any], estimate: float) -> list[tuple[float, float]]:
+    """Return the values b at which a quadratic in estimate - b is at most zero."""
+    roots = np.roots(quadratic)
+    if len(roots) < 2 or np.iscomplex(roots).any():
+        return [(-np.inf, np.inf)]
+    low, high = np.sort(estimate - roots.real).tolist()
+    return [(low, high)] if quadratic[0] > 0 else [(-np.inf, low), (high, np.inf)]
