@@ -11,9 +11,11 @@ from ._bootstrap import BootstrapResult, bootstrap
 from ._margins import marginal_effects
 from ._means import mean_set
 from ._profile import profile_region, profile_set
+from ._projections import impulse_response
 from ._rows import influence_functions, observation_moments, residuals
 from ._search import search_set
 from ._sets import ConfidenceRegion, ConfidenceSet
+from ._shift_share import ShiftShareResult, shift_share
 from ._stages import InstrumentStrength, first_stages, instrument_strength
 from ._tests import c_test, endogeneity_test, lm_test, lr_test
 from ._wald import delta_method, group_tests, normalized_moments, sensitivity, wald_test
@@ -26,6 +28,7 @@ __all__ = [
     "ConfidenceSet",
     "HypothesisTest",
     "InstrumentStrength",
+    "ShiftShareResult",
     "WildBootstrapResult",
     "bootstrap",
     "c_test",
@@ -33,6 +36,7 @@ __all__ = [
     "endogeneity_test",
     "first_stages",
     "group_tests",
+    "impulse_response",
     "influence_functions",
     "instrument_strength",
     "lm_test",
@@ -46,6 +50,7 @@ __all__ = [
     "residuals",
     "search_set",
     "sensitivity",
+    "shift_share",
     "wald_test",
     "weak_iv_set",
     "weak_iv_test",

@@ -6,6 +6,7 @@ from ._compare import compare
 from ._fit_plots import CoefficientDisplay, MomentDisplay, ProbabilityDisplay, ResidualDisplay
 from ._hac_plots import BandwidthDisplay, KernelDisplay
 from ._instrument_plot import InstrumentDisplay
+from ._response_plot import ResponseDisplay
 from ._search_plots import SpecificationDisplay
 from ._sensitivity_plot import SensitivityDisplay
 from ._set_plots import ProfileDisplay, RegionDisplay
@@ -20,6 +21,7 @@ __all__ = [
     "ProfileDisplay",
     "RegionDisplay",
     "ResidualDisplay",
+    "ResponseDisplay",
     "SensitivityDisplay",
     "SpecificationDisplay",
     "Summary",

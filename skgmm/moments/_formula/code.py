@@ -220,7 +220,7 @@ class _Compiler:
             return None
         text = self.text(node)
         options = {keyword.arg: keyword.value for keyword in node.keywords}
-        if isinstance(node.func, ast.Name) and node.func.id == "lag" and node.args:
+        if isinstance(node.func, ast.Name) and node.func.id in ("lag", "lead") and node.args:
             time, entity = (self._named(options.pop(key, None), text) for key in ("time", "entity"))
             lag = _whole_number([*node.args[1:], *options.values()])
             if lag is None or not set(options) <= {"k", "offset"}:
@@ -229,6 +229,7 @@ class _Compiler:
                     "entity=firm), with a whole number."
                 )
             order = (time, entity) if time or entity else None
+            lag = -lag if node.func.id == "lead" else lag
             return Shift(text, "shift", self.code(node.args[0]), lag, order)
         methods = _chain_of_methods(node)
         if methods and methods[0] in _SHIFTS and len(set(methods) & {"groupby", *_WINDOWS}) == 1:

@@ -104,7 +104,9 @@ def read_formula(
     instruments = [CONSTANT, *own["instruments"]] if constant_instrument else own["instruments"]
     formula = Formula(own["outcome"], controls, own["endogenous"], instruments, sample.X.names)
     codes = formula.codes(sample.X, predicting=False)
-    formula.columns = sorted(set().union(*(code.all_columns for code in codes.values())))
+    ordering = {name for c in codes.values() for s in c.all_shifts for name in s.order or ()}
+    read = set().union(*(code.all_columns for code in codes.values()))
+    formula.columns = sorted(read | {name for name in sample.X.names if name in ordering})
     _warn_of_endogenous_parts(formula, codes, sample)
     _warn_of_absent_main_effects(formula, codes, sample)
     _learn_orders(formula, codes, sample, reserved)

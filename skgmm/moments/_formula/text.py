@@ -77,8 +77,50 @@ def _masked(text: str, groups: bool = True) -> str:
     return "".join(characters)
 
 
+def _shifts(formula: str) -> list[tuple[slice, slice]]:
+    """Return the span of each outermost call of lag or lead, and that of its second argument."""
+    found = []
+    unquoted = _unquoted(formula)
+    end = 0
+    for start in re.finditer(r"(?<![\w.])(?:lag|lead)\(", unquoted):
+        call = re.match(r"\w+\(_*\)", _masked(formula[start.start() :]))
+        if call is None or start.start() < end:
+            continue
+        end = start.start() + call.end()
+        second = re.match(r"[^,]*,\s*([^,]*)", _masked(formula[start.end() : end - 1]))
+        if second is not None:
+            argument = slice(start.end() + second.start(1), start.end() + second.end(1))
+            found.append((slice(start.start(), end), argument))
+    return found
+
+
+def _without_ranges(formula: str) -> str:
+    """Write lag(x, 1:3) out as (lag(x, 1) + lag(x, 2) + lag(x, 3))."""
+    for call, argument in reversed(_shifts(formula)):
+        if (ends := re.fullmatch(r"(-?\d+)\s*:\s*(-?\d+)\s*", formula[argument])) is None:
+            continue
+        first, last = map(int, ends.groups())
+        if not 0 <= last - first < MAX_TERMS:
+            raise ValueError(
+                f"The range in {formula[call]!r} must rise, and have at most {MAX_TERMS:,} terms."
+            )
+        before, after = formula[call.start : argument.start], formula[argument.stop : call.stop]
+        terms = " + ".join(f"{before}{k}{after}" for k in range(first, last + 1))
+        formula = f"{formula[: call.start]}({terms}){formula[call.stop :]}"
+    return formula
+
+
+def at_horizon(formula: str, horizon: int) -> str:
+    """Put a number in place of h, in lead(y, h) and lead(y, 0:h)."""
+    for _, argument in reversed(_shifts(formula)):
+        number = re.sub(r"\bh\b", str(horizon), formula[argument])
+        formula = formula[: argument.start] + number + formula[argument.stop :]
+    return formula
+
+
 def split(formula: str) -> dict[str, str]:
     """Return the text of the outcome, the controls, the endogenous terms and the instruments."""
+    formula = _without_ranges(formula)
     # A caret before a number is a power in every formula language, but not in Python.
     for caret in reversed(list(re.finditer(r"\^(?=\s*\(?\s*-?\.?\d)", _unquoted(formula)))):
         formula = f"{formula[: caret.start()]}**{formula[caret.end() :]}"

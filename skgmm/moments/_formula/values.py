@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -184,6 +185,8 @@ def _encode(
     terms: list[Term], values: dict[str, Values], levels: dict[str, list[Any]], n_rows: int
 ) -> list[dict[str, Array]]:
     formulaic = import_formulaic()
+    width = sum(_widths(terms, values, levels))
+    check_allocation(width * n_rows, f"The {width:,.0f} columns of the formula", _ADVICE)
     # formulaic only has to look the factors up, since their values are known.
     types = formulaic.parser.types
     methods = {"literal": "literal", "lookup": "lookup", "python": "lookup"}
@@ -205,16 +208,23 @@ def _encode(
     ]
 
 
-def _check_size(
-    terms: list[Term], values: dict[str, Values], levels: dict[str, list[Any]], n_rows: int
-) -> None:
-    """Refuse factors with too many levels, before they expand."""
+def _widths(
+    terms: list[Term], values: dict[str, Values], levels: dict[str, list[Any]]
+) -> list[float]:
+    """Return the most columns that each term can expand into."""
     widths = {
         text: len(levels[text]) if value.categorical else value.numbers.shape[1]
         for text, value in values.items()
     }
-    sizes = [np.prod([float(widths.get(factor.text, 1)) for factor in term]) for term in terms]
+    return [math.prod(float(widths.get(factor.text, 1)) for factor in term) for term in terms]
+
+
+def _check_size(
+    terms: list[Term], values: dict[str, Values], levels: dict[str, list[Any]], n_rows: int
+) -> None:
+    """Refuse factors with too many levels, before they expand."""
+    sizes = _widths(terms, values, levels)
     largest = label(terms[int(np.argmax(sizes))])
     check_square(int(max(sizes)), f"The number of columns that {largest} expands into", _ADVICE)
     check_square(int(sum(sizes)), "The number of columns that the formula expands into", _ADVICE)
-    check_allocation(sum(sizes) * n_rows, f"The dummies for {largest}", _ADVICE)
+    check_allocation(sum(sizes) * n_rows / 8, f"The dummies for {largest}", _ADVICE)  # a byte each

@@ -1,0 +1,108 @@
+"""Impulse responses by local projections."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from skgmm._data.options import check_integer, check_level, positions_of
+from skgmm._engine.record import Record
+from skgmm._engine.size import parameter_cautions, warn_of_size
+from skgmm._engine.wald import parameter_table
+from skgmm.estimators import IVRegressor
+from skgmm.estimators._unwrap import record_of
+from skgmm.moments._formula.text import at_horizon
+
+
+def impulse_response(
+    estimator: IVRegressor,
+    X: Any,
+    *,
+    horizons: int | Iterable[int] = 12,
+    parameter: Any = None,
+    level: float = 0.95,
+    **fit_params: Any,
+) -> pd.DataFrame:
+    """Estimate the effect of a shock on later outcomes, with one regression for each horizon.
+
+    These are Jordà's (2005) local projections. Each horizon uses all the rows that are complete
+    for that horizon, whatever the estimator's ``missing`` says; ``n_obs`` counts them.
+
+    Parameters
+    ----------
+    estimator : IVRegressor
+        It need not be fitted. Its formula has the horizon h in a lead, as in
+        ``"lead(y, h) ~ lag(y, 1:4) + [x ~ z]"``. ``I(lead(y, 0:h))`` is the sum up to the horizon.
+        The errors of successive rows overlap, so give it a :class:`~skgmm.HACCovariance`.
+    X : data frame
+        The series or the panel. The covariance's ``time`` and ``entity`` put the rows in order.
+    horizons : int or list of int, default=12
+        The horizons, or the last of those from 0 on.
+    parameter : str or int, optional
+        The shock. It is needed unless there is just one endogenous column.
+    level : float, default=0.95
+        The confidence level of each horizon's interval. The band is not a joint one.
+    **fit_params
+        ``sample_weight`` or ``clusters``.
+
+    Returns
+    -------
+    DataFrame
+        By horizon: estimate, std_error, statistic, pvalue, lower, upper and n_obs. With
+        instruments there is also first_stage_f. :class:`~skgmm.report.ResponseDisplay` plots it.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import pandas as pd
+    >>> from skgmm import HACCovariance, IVRegressor
+    >>> from skgmm.inference import impulse_response
+    >>> data = pd.DataFrame({"shock": np.random.default_rng(0).normal(size=4000)})
+    >>> data["y"] = 2 * data["shock"].ewm(alpha=0.5).mean() + np.cos(data.index**2)
+    >>> formula = "lead(y, h) ~ shock + lag(y, 1:2)"
+    >>> ols = IVRegressor(formula=formula, covariance=HACCovariance(), calibrated=True)
+    >>> response = impulse_response(ols, data, horizons=1, parameter="shock")
+    >>> response["estimate"].round(1).tolist()
+    [1.0, 0.5]
+    """
+    check_level(level)
+    formula = estimator.formula if isinstance(estimator, IVRegressor) else None
+    if not isinstance(formula, str) or at_horizon(formula, 0) == formula:
+        raise ValueError(
+            "impulse_response needs an IVRegressor whose formula has the horizon h in a lead, as "
+            "in 'lead(y, h) ~ lag(y, 1:4) + [x ~ z]'."
+        )
+    if not isinstance(horizons, Iterable):
+        horizons = range(check_integer("horizons", horizons, 0) + 1)
+    rows = {}
+    cautions: dict[int, str] = {}
+    for horizon in horizons:
+        own = at_horizon(formula, check_integer("Each horizon", horizon, -(10**6)))
+        fit = clone(estimator).set_params(formula=own, missing="drop").fit(X, **fit_params)
+        record = record_of(fit)
+        shock = _shock(record, parameter)
+        row = parameter_table(record, level).iloc[shock].to_dict() | {"n_obs": fit.n_obs_}
+        if stage := record.diagnostics.first_stage_rows.get(record.names[shock]):
+            row["first_stage_f"] = stage["f_statistic"]
+        rows[horizon] = row
+        doubts = parameter_cautions(record, np.arange(len(record.names)) == shock)
+        if doubts := doubts + record.first_stage_notes():
+            cautions[horizon] = doubts[0]
+    if cautions:
+        first = next(iter(cautions))
+        warn_of_size([f"At the horizons {list(cautions)}. At {first}: {cautions[first]}"])
+    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("horizon")
+
+
+def _shock(record: Record, parameter: Any) -> int:
+    if len(record.outcomes) != 1:
+        raise ValueError("The formula must have one outcome. For a sum, write I(lead(y, 0:h)).")
+    endogenous = list(record.diagnostics.first_stage_rows)
+    chosen = positions_of(endogenous if parameter is None else parameter, record.names, "parameter")
+    if len(chosen) != 1:
+        raise ValueError(f"Name the shock with parameter=, one of {record.names}.")
+    return chosen[0]

@@ -1,0 +1,55 @@
+"""Leads, ranges of lags and local projections, against columns that are made by hand."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy.signal import lfilter
+
+from skgmm import HACCovariance, IVRegressor
+from skgmm.inference import impulse_response
+from skgmm.report import ResponseDisplay
+
+SHOCK, DEMAND, NOISE = np.random.default_rng(0).normal(size=(3, 600))
+DATA = pd.DataFrame({"z": SHOCK + 0.5 * NOISE, "x": SHOCK + DEMAND, "id": np.arange(600) // 200})
+DATA["y"] = lfilter([1], [1, -0.7], DEMAND - DATA["x"])
+DATA["type"] = np.arange(600) % 200
+HAC = HACCovariance("bartlett", 6, time="type", entity="id")
+
+
+@pytest.mark.parametrize("outcome", ["lead(y, h)", "I(lead(y, 0:h))"])
+def test_each_horizon_is_a_regression_on_its_own_rows(outcome):
+    model = IVRegressor(formula=f"{outcome} ~ lag(y, 1:2) + [x ~ z]", covariance=HAC)
+    table = impulse_response(model, DATA.sample(frac=1, random_state=0), horizons=3)
+    y = DATA.groupby("id")["y"]
+    for h in range(4):
+        ahead = sum(y.shift(-k) for k in range(h if outcome == "lead(y, h)" else 0, h + 1))
+        data = DATA.assign(ahead=ahead, y1=y.shift(1), y2=y.shift(2)).dropna()
+        want = IVRegressor(formula="ahead ~ y1 + y2 + [x ~ z]", covariance=HAC).fit(data)
+        assert_allclose(table.loc[h][:6], want.summary().to_frame().loc["x"])
+        assert table.loc[h, "n_obs"] == 3 * (198 - h)
+    assert_allclose(ResponseDisplay(table).plot().ax_.lines[0].get_ydata(), table["estimate"])
+
+
+def test_builtins_are_columns_like_any_other():
+    formula = "y ~ lag(x, 1, time=type, entity=id) + I(type * id) + C(id)"
+    fit = IVRegressor(formula=formula, missing="drop").fit(DATA)
+    renamed = IVRegressor(formula=formula.replace("type", "t").replace("id", "i"), missing="drop")
+    data = DATA.rename(columns={"type": "t", "id": "i"})
+    assert_allclose(fit.predict(DATA), renamed.fit(data).predict(data))
+    only_in_the_lag = IVRegressor(formula="y ~ lag(x, 1, time=type, entity=id)", missing="drop")
+    assert only_in_the_lag.fit(DATA).n_obs_ == 597
+
+
+@pytest.mark.parametrize(
+    "formula, message",
+    [
+        ("y ~ [x ~ z]", "horizon h in a lead"),
+        ("lead(y, h) ~ x + z", "Name the shock"),
+        ("lead(y, 0:h) ~ [x ~ z]", "one outcome"),
+        ("lead(y, h) ~ lag(y, 3:1) + [x ~ z]", "must rise"),
+    ],
+)
+def test_mistakes_are_named(formula, message):
+    with pytest.raises(ValueError, match=message):
+        impulse_response(IVRegressor(formula=formula, covariance=HAC), DATA, horizons=1)
