@@ -84,4 +84,11 @@ def difference_in_hansen(record: Record) -> pd.DataFrame:
                 ),
             )
     columns = ["j_without", "df_without", "statistic", "df", "pvalue"]
-    return pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+    table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+    first: dict[frozenset[int], str] = {}
+    twins = [first.setdefault(frozenset(record.diagnostics.groups[name]), name) for name in rows]
+    if len(first) < len(rows):
+        table["same_as"] = [
+            twin if twin != name else "" for twin, name in zip(twins, rows, strict=True)
+        ]
+    return table

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from skgmm._parameters import documented
+from skgmm.moments._panel.problem import PanelProblem
 
 from ._restore import restore
 from ._wald import sensitivity_of
@@ -51,13 +52,14 @@ def residuals(estimator: Any, X: Any, y: Any = None, **fit_params: Any) -> pd.Se
     Parameters
     ----------
     estimator : fitted estimator, Pipeline or search
-        A linear model, a system or a :class:`~skgmm.moments.NonlinearIV`.
+        A linear model, a system, a dynamic panel or a :class:`~skgmm.moments.NonlinearIV`.
     %(X, y, **fit_params)s
 
     Returns
     -------
     Series or DataFrame
-        With the index of X, and a column per equation if there are several.
+        With the index of X, and a column per equation if there are several. A dynamic panel
+        has an index of entity and period, and the columns "differences" and "levels".
 
     Examples
     --------
@@ -69,7 +71,9 @@ def residuals(estimator: Any, X: Any, y: Any = None, **fit_params: Any) -> pd.Se
     >>> len(data), len(residuals(iv, data))
     (753, 428)
     """
-    record, fit = restore(estimator, X, y, fit_params)
+    record, fit = restore(estimator, X, y, fit_params, all_moments=False)
+    if isinstance(fit.problem, PanelProblem):
+        return fit.problem.residual_table(record.theta)
     structure = fit.problem.structure
     values = structure.row_residuals(record.theta) if structure else None
     if values is None:
@@ -109,6 +113,6 @@ def influence_functions(estimator: Any, X: Any, y: Any = None, **fit_params: Any
     >>> np.allclose(np.sqrt((rows**2).sum()) / len(rows), iv.std_errors_)
     True
     """
-    record, fit = restore(estimator, X, y, fit_params)
+    record, fit = restore(estimator, X, y, fit_params, all_moments=False)
     rows = -fit.problem.moments(record.theta) @ sensitivity_of(record).T
     return pd.DataFrame(rows, fit.problem.row_labels, record.names)

@@ -54,10 +54,15 @@ class DiagnosedPanel(PanelProblem):
         slope = whitener @ self.jacobian(result.theta) @ result.free_directions
         residual = whitener @ self.mean(result.theta)
         step = -pseudo_inverse(slope) @ residual
-        variance = self.shock_variance(result.theta + result.free_directions @ step)
-        # In system GMM, xtabond2 divides by the number of equations in levels.
-        counts = self.layout.weighted_shares @ self.data.valid.sum(axis=2)
-        variance *= counts[0] / counts[-1]
+        theta = result.theta + result.free_directions @ step
+        # In system GMM, xtabond2 divides by the number of equations in levels. Under h=1, it takes
+        # their residuals too.
+        shares = self.layout.weighted_shares
+        counts = shares @ self.data.valid.sum(axis=2)
+        if self.options.h == 1:
+            variance = shares @ np.sum(self.residuals(theta)[:, -1] ** 2, axis=1) / counts[-1]
+        else:
+            variance = self.shock_variance(theta) * counts[0] / counts[-1]
         if not variance > 0:
             return unavailable(name, df, "the fit is perfect")
         return chi2_test(name, self.n * np.sum((residual + slope @ step) ** 2) / variance, df)

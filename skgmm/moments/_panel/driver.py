@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -121,14 +122,20 @@ class PanelDriver(ModelDriver):
         outcome = grid.wide(terms.outcome)
         regressors = self._levels(grid)
         present = np.isfinite(outcome + sum(regressors.values()))
+        in_sample = self._in_sample(grid)
+        if terms.orthogonal:
+            present &= in_sample
         transform = Transformation(present, terms.orthogonal)
+        if not terms.orthogonal:
+            transform.valid &= in_sample
         if not transform.valid.any():
             raise ValueError(
                 "No entity has enough consecutive periods for these lags, with a period of "
                 f"{self.order.calendar.period if self.order.calendar else 1}. Use fewer lags, or "
                 "check the time column."
             )
-        valid = np.stack([transform.valid, present] if terms.system else [transform.valid], axis=1)
+        masks = [transform.valid, present & in_sample] if terms.system else [transform.valid]
+        valid = np.stack(masks, axis=1)
         constant = {"intercept": np.ones(grid.shape)} if terms.intercept else {}
         if fit:
             periods = np.flatnonzero(valid[:, -1].any(axis=0))[len(constant) :]
@@ -150,7 +157,7 @@ class PanelDriver(ModelDriver):
             self._prune(x, z, list(regressors), instruments, sample)
             self._report(kept, sample)
         instruments = [instruments[k] for k in self.kept_instruments]
-        adjacent = np.isfinite(differenced(np.where(present, 0.0, np.nan)))
+        adjacent = np.isfinite(differenced(np.where(present, 0.0, np.nan))) & in_sample
         levels = [outcome, *(regressors[name] for name in self.names)]
         data = PanelData(
             equations(outcome),
@@ -170,7 +177,18 @@ class PanelDriver(ModelDriver):
             self.basis,
         )
         problem.row_labels = pd.Index(grid.index[kept], name=self.order.entity)
+        problem.by_row = partial(_by_row, grid, kept)
         return problem
+
+    def _in_sample(self, grid: Grid) -> Array:
+        """Return the mask of the cells whose equations the user wants."""
+        if self.spec.sample is None:
+            return np.ones(grid.shape, dtype=bool)
+        names = grid.sample.X.select(self.spec.sample, "sample")
+        flags = np.nan_to_num(grid.wide(Ref("X", names[0]))) if len(names) == 1 else np.array(2)
+        if not np.isin(flags, (0, 1)).all() or not flags.any():
+            raise ValueError("sample must name one column of X that holds 0 and 1, and some 1s.")
+        return flags == 1
 
     def _dynamic(self) -> Array:
         """Return the mask of the regressors that do not instrument themselves; or else of all."""
@@ -291,6 +309,14 @@ class PanelDriver(ModelDriver):
             periods = np.arange(grid.shape[1]) + grid.first
             prediction[:, ~np.isin(periods, self.dummies)] = np.nan
         return grid.long(prediction), grid.sample
+
+
+def _by_row(grid: Grid, kept: Array, values: Array) -> pd.Series:
+    """Return values on the grid of the kept entities by entity and period, in the order of X."""
+    cells = np.full(grid.shape, np.nan)
+    cells[kept] = values
+    index = pd.MultiIndex.from_frame(grid.sample.X.frame(grid.order.columns[::-1]))
+    return pd.Series(grid.long(cells), index)
 
 
 def _well_conditioned(gram: Array) -> bool:

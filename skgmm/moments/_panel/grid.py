@@ -91,7 +91,7 @@ class Grid:
 
 def period_label(value: object) -> str:
     if isinstance(value, float):
-        return f"{value:.0f}"
+        return f"{value:.3f}".rstrip("0").rstrip(".")
     return re.sub(r"[T ]00:00:00(\.0+)?$", "", str(value))
 
 

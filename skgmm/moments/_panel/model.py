@@ -65,6 +65,10 @@ class DynamicPanel(BuiltInModel):
         The column of X that holds y. ``predict`` needs it, for the lags. It predicts one period
         ahead, as last period's y plus the predicted change, with NaN where history is lacking. The
         y that is being predicted may itself be missing.
+    sample : str or int, optional
+        A column of X that is 1 in the rows whose equations are to be used, as Stata's ``if``. The
+        other rows still serve as lags and instruments, which they cannot once they are filtered
+        out. Orthogonal deviations are taken within the sample.
 
     Examples
     --------
@@ -86,6 +90,7 @@ class DynamicPanel(BuiltInModel):
     transformation = "differences"
     h: int | None = None
     ar_order = 2
+    sample: Any = None
 
     def __init__(
         self,
@@ -107,6 +112,7 @@ class DynamicPanel(BuiltInModel):
         time_effects: bool = False,
         fit_intercept: bool = True,
         outcome: Any = None,
+        sample: Any = None,
     ) -> None:
         self.entity = entity
         self.time = time
@@ -125,6 +131,7 @@ class DynamicPanel(BuiltInModel):
         self.time_effects = time_effects
         self.fit_intercept = fit_intercept
         self.outcome = outcome
+        self.sample = sample
 
     def _fast_driver(self) -> ModelDriver:
         return PanelDriver(copy.copy(self))

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from skgmm._numerics.layout import Layout
@@ -83,6 +84,7 @@ class PanelProblem(Problem, Structure):
     """
 
     linear = True
+    by_row: Callable[[Array], pd.Series]  # labels values on the grid by entity and period
 
     def __init__(
         self,
@@ -158,6 +160,8 @@ class PanelProblem(Problem, Structure):
         basis = np.linalg.qr(self.basis[:, keep]).R
         problem = type(self)(data, self.options, self.names, names, self.layout, basis)
         problem.row_labels = self.row_labels
+        if hasattr(self, "by_row"):  # a resample has no labels
+            problem.by_row = self.by_row
         return problem
 
     @property
@@ -166,6 +170,17 @@ class PanelProblem(Problem, Structure):
 
     def row_residuals(self, theta: Array) -> None:
         return None
+
+    def residual_table(self, theta: Array) -> pd.DataFrame:
+        """Return the residuals of the equations that were used, by entity and period."""
+        residuals = np.where(self.data.valid, self.residuals(theta), np.nan).swapaxes(0, 1)
+        columns = {"differences": residuals[0]}
+        if self.options.orthogonal:  # which are stored one period late
+            columns = {"deviations": np.roll(residuals[0], -1, axis=1)}
+        if self.system:
+            columns["levels"] = residuals[1]
+        table = pd.DataFrame({name: self.by_row(values) for name, values in columns.items()})
+        return table.dropna(how="all")
 
     def regressions(self) -> Sequence[Regression]:
         return []
