@@ -38,6 +38,8 @@ class Calendar:
         A code is ``year * base + part``, with ``per_year`` parts in a year.
     long_years : tuple of int
         The years that have a week 53.
+    scale, offset : float
+        For years with a fraction, such as 2015.75: ``value * scale - offset`` is a whole number.
     doubt : str
         Why this reading may not be what the user means.
     """
@@ -52,14 +54,21 @@ class Calendar:
     long_years: tuple[int, ...] = ()
     categories: tuple[str, ...] = ()
     doubt: str = ""
+    scale: int = 0
+    offset: float = 0.0
 
     @classmethod
     def learn(cls, column: pd.Series, name: str, entities: Array | None = None) -> Calendar:
         """Read a column without missing values. In a panel, spacing counts within entities."""
         entities = np.zeros(len(column), dtype=int) if entities is None else entities
-        kind, values = _values(column, name)
+        fractional = _as_fractional_years(column)
+        kind, values = _values(
+            column if fractional is None else fractional._whole(column, name), name
+        )
         calendar = cls(kind)
-        if kind == "category":
+        if fractional is not None:
+            calendar = fractional
+        elif kind == "category":
             calendar = cls(kind, "category", categories=tuple(map(str, column.cat.categories)))
         elif kind == "period":
             calendar = cls(kind, f"period of {pd.PeriodIndex(values).freqstr}")
@@ -112,7 +121,7 @@ class Calendar:
     def _ticks(self, column: pd.Series, name: str) -> Array:
         if self.kind == "category":
             return self._positions(column, name)
-        kind, values = _values(column, name)
+        kind, values = _values(self._whole(column, name), name)
         if kind != ("number" if self.kind == "code" else self.kind):
             raise ValueError(
                 f"The time column {name!r} holds {kind}s, but it held {self.kind}s in fit. "
@@ -131,6 +140,18 @@ class Calendar:
                 raise self._no_code(name)
             return years * self.per_year + parts + np.searchsorted(self.long_years, years)
         return values
+
+    def _whole(self, column: pd.Series, name: str) -> pd.Series:
+        """Turn years with a fraction into whole numbers, if fit read the column as those."""
+        if not self.scale or _kind(column) != "number":
+            return column
+        scaled = column.astype(float) * self.scale - self.offset
+        if (strays := (scaled - scaled.round()).abs() > 0.25).any():
+            raise ValueError(
+                f"The time column {name!r} has {column[strays].iloc[0]}, which is no {self.unit}, "
+                "as its values were in fit. Use the same frequency throughout."
+            )
+        return scaled.round()
 
     def _positions(self, column: pd.Series, name: str) -> Array:
         codes, distinct = pd.factorize(column)
@@ -178,8 +199,8 @@ def _values(column: pd.Series, name: str) -> tuple[str, Array | pd.Series]:
         if not (approximate % 1).any():
             return kind, column.to_numpy(dtype=np.int64)
     raise ValueError(
-        f"The time column {name!r} must hold whole numbers, dates or periods, but has "
-        f"{column.iloc[-1]!r}. Convert it with pandas.to_datetime, or number the periods."
+        f"The time column {name!r} must hold whole numbers, dates, periods or years like 2015.75, "
+        f"but has {column.iloc[-1]!r}. Convert it with pandas.to_datetime, or number the periods."
     )
 
 
@@ -195,6 +216,33 @@ def _kind(values: pd.Series | pd.Index) -> str | None:
 def holds_time(values: pd.Series | pd.Index) -> bool:
     """Tell whether values are dates, durations or periods."""
     return _kind(values) not in (None, "number")
+
+
+def _as_fractional_years(column: pd.Series) -> Calendar | None:
+    """Recognise 2015.75 or 2015.8 as a quarter, and likewise half years and months.
+
+    2015.1 to 2015.4 are the numbers of quarters, and 2015.01 to 2015.12 those of months.
+    """
+    if _kind(column) != "number":
+        return None
+    years = np.unique(column.to_numpy(dtype=float))
+    if not (years % 1).any() or years[0] < _YEARS[0] or years[-1] > _YEARS[1]:
+        return None
+    noise = 2e-4  # single precision keeps a year to about this
+    decimals = next((d for d in (1, 2) if np.abs(years - years.round(d)).max() < noise), 3)
+    if decimals < 3:
+        parts = np.round(years % 1 * 10**decimals)
+        count, unit = {1: (4, "quarter"), 2: (12, "month")}[decimals]
+        if parts.min() >= 1 and parts.max() <= count:
+            return Calendar("code", unit, base=10**decimals, per_year=count, scale=10**decimals)
+    for count, unit in ((2, "half year"), (4, "quarter"), (12, "month")):
+        for offset in (0.0, 0.5):  # a period is dated by its start or by its middle
+            scaled = years * count - offset
+            rounding = (0.5 * 10.0**-decimals + noise) * count
+            on_grid = rounding < 0.25 and np.abs(scaled - scaled.round()).max() <= rounding
+            if on_grid and len(np.unique(scaled.round())) == len(years):
+                return Calendar("number", unit, scale=count, offset=offset)
+    return None
 
 
 def _as_code(values: Array) -> Calendar | None:

@@ -143,7 +143,7 @@ def _index_doubt(index: pd.Index, entities: Array, single: bool, exact: bool) ->
         index = index.astype(index.categories.dtype)
     dated_index = holds_time(index)
     # In a panel, an index of numbers only counts rows.
-    if index.hasnans or not (dated_index or (single and index.dtype.kind in "iu")):
+    if index.hasnans or not (dated_index or (single and index.dtype.kind in "iuf")):
         return ""
     column = pd.Series(index)
     try:

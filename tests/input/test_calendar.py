@@ -193,3 +193,42 @@ def test_holidays_and_the_gap_of_a_fold_are_no_cause_for_a_warning():
     trading = pd.DatetimeIndex(dates("B")).delete([10, 44, 45, 100])
     assert Lags().fit_transform(SERIES[:146].set_axis(trading))["y.L1"].isna().sum() == 1
     assert mean_fit(SERIES.set_axis(INDEXES[0]).drop(INDEXES[0][30:60]), None).n_obs_ == 120
+
+
+QUARTERS = 1990 + np.arange(60) / 4
+MONTHS = 1990 + np.arange(60) / 12
+
+
+@pytest.mark.parametrize(
+    "years",
+    [
+        QUARTERS,
+        np.floor(10 * QUARTERS + 0.5) / 10,
+        QUARTERS + 0.125,
+        QUARTERS // 1 + (1 + np.arange(60) % 4) / 10,
+        MONTHS.astype(np.float32),
+        MONTHS.round(2),
+        MONTHS // 1 + (1 + np.arange(60) % 12) / 100,
+    ],
+    ids=["exact", "rounded", "middles", "1990.4", "float32", "months", "1990.12"],
+)
+def test_years_with_a_fraction_are_periods(years):
+    x, y = np.random.default_rng(0).normal(size=(2, 60))
+    data = pd.DataFrame({"x": x, "y": y, "count": np.arange(60), "year": years}).drop([7, 30])
+    counted, dated = (
+        IVRegressor(formula="y ~ x", covariance=HACCovariance("bartlett", 4, time=time))
+        for time in ("count", "year")
+    )
+    shuffled = data.sample(frac=1, random_state=0)
+    assert_allclose(dated.fit(shuffled).std_errors_, counted.fit(data).std_errors_)
+    with pytest.warns(UserWarning, match="increasing order"):
+        dated.set_params(covariance__time=None).fit(shuffled.set_index("year"))
+
+
+def test_spacing_is_judged_within_entities():
+    # Each firm reports once a year, in a month of its own. Pooled, the dates would look monthly.
+    firm, year = np.divmod(np.arange(120), 10)
+    dates = pd.to_datetime({"year": 2000 + year, "month": 1 + firm, "day": 1})
+    data = pd.DataFrame({"firm": firm, "date": dates, "x": np.arange(120.0) ** 2 % 17})
+    fit = IVRegressor(formula="x ~ lag(x, time=date, entity=firm)", missing="drop").fit(data)
+    assert fit.n_obs_ == 12 * 9
