@@ -14,6 +14,7 @@ RULES = {
     "andrews": "constant",
     "andrews_arma": "constant",
     "newey_west": "pilot_rate",
+    "ivreg2": "pilot_rate",
     "rule_of_thumb": "thumb",
     "testing": "weight",
 }
@@ -44,6 +45,8 @@ def choose(
         assert kernel.thumb is not None
         return float(int(4 * (n / 100) ** kernel.thumb[0]) + kernel.thumb[1])
     assert kernel.constant is not None
+    if rule == "ivreg2":
+        return _as_in_ivreg2(kernel, series @ weights)
     if rule == "newey_west":
         assert kernel.pilot_rate is not None
         lags = int((3 if whitened else 4) * (n / 100) ** kernel.pilot_rate)
@@ -73,6 +76,19 @@ def _for_testing(kernel: Kernel, n: int, n_moments: int) -> float:
     integral = (2 * weights @ weights - 1) / 100
     best = 1.3 * np.sqrt(n) if kernel.order == 1 else n / (integral * 0.4 * n ** (2 / 3))
     return float(min(best, n / (integral * (n_moments + 4))))
+
+
+def _as_in_ivreg2(kernel: Kernel, series: Array) -> float:
+    """Return Newey and West's lag plus 1, from a pilot five times as long, which also caps it."""
+    assert kernel.pilot_rate is not None
+    assert kernel.constant is not None
+    n_periods = series.shape[1]
+    pilot = int(20 * (n_periods / 100) ** kernel.pilot_rate)
+    alpha = _newey_west(series, pilot, kernel.order)
+    lag = kernel.constant * (alpha * n_periods) ** (1 / (2 * kernel.order + 1))
+    if kernel.reach == 1:  # only the quadratic spectral kernel has a use for fractions
+        lag = np.floor(lag)
+    return float(min(lag, pilot) + 1)
 
 
 def _newey_west(series: Array, lags: int, order: int) -> float:

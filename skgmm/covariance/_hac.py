@@ -36,10 +36,11 @@ class HACCovariance(MomentCovariance):
         from an array of x >= 0 to weights. Truncated and Tukey-Hanning estimates can be indefinite.
     bandwidth : float, str or callable, default="andrews"
         A positive number; "andrews" (AR(1) plug-in), "andrews_arma" (ARMA(1, 1) plug-in),
-        "newey_west", "rule_of_thumb" (Zivot and Wang's table 1.1) or "testing"; or a function from
-        the centred, prewhitened moment matrix to a number. "testing" is the longer bandwidth of
-        Lazarus, Lewis, Stock and Watson (2018). It takes the place of "andrews" in GMM and
-        ``IVRegressor`` under ``calibrated=True``, and needs that option's critical values.
+        "newey_west", "ivreg2" (its ``bw(auto)``), "rule_of_thumb" (Zivot and Wang's table 1.1) or
+        "testing"; or a function from the centred, prewhitened moment matrix to a number. "testing"
+        is the longer bandwidth of Lazarus, Lewis, Stock and Watson (2018). It takes the place of
+        "andrews" in GMM and ``IVRegressor`` under ``calibrated=True``, and needs that option's
+        critical values.
     prewhiten : int, default=0
         The order of the VAR that is filtered out first (Andrews and Monahan 1992).
     bandwidth_weights : array-like of shape (q,) or "unit_free", optional
@@ -129,6 +130,8 @@ class HACCovariance(MomentCovariance):
     def _by_rule(self, kernel: Kernel, series: Array, observed: Array, info: RowInfo) -> float:
         q = series.shape[-1]
         weights = np.ones(q)
+        if self._rule == "ivreg2" and q > 1:
+            weights[[name == "intercept" for name in info.moment_names]] = 0
         if isinstance(self.bandwidth_weights, str):
             check_choice("bandwidth_weights", self.bandwidth_weights, ["unit_free"])
             series = series / column_norms(series.reshape(-1, q))

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV
 
-from skgmm import HACCovariance, datasets
+from skgmm import HACCovariance, IVRegressor, datasets
 from skgmm.covariance import ClusterCovariance, HomoskedasticCovariance, RobustCovariance, _long_run
 from skgmm.covariance._kernels import KERNELS
 
@@ -211,3 +211,17 @@ def test_warnings_about_time():
 def test_wrong_options_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         HACCovariance(**options).fit(FRAME)
+
+
+def test_ivreg2s_bandwidth():
+    X, y = datasets.make_linear_iv(400, autocorrelation=0.7, random_state=0)
+    covariance = HACCovariance("bartlett", "ivreg2", center=False)
+    fit = IVRegressor(endogenous="x", instruments=["z0", "z1", "z2"], covariance=covariance).fit(
+        X, y
+    )
+    series = (X[["z0", "z1", "z2"]].sum(axis=1) * (y - fit.predict(X))).to_numpy()
+    lags = np.arange(1, int(20 * 4 ** (2 / 9)) + 1)
+    products = np.array([series[lag:] @ series[:-lag] for lag in lags])
+    ratio = 2 * lags @ products / (series @ series + 2 * products.sum())
+    want = min(int(1.1447 * (400 * ratio**2) ** (1 / 3)), lags[-1]) + 1
+    assert fit.covariance_estimator_.bandwidth_ == want
