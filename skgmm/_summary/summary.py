@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import re
 import textwrap
 
 import numpy as np
@@ -74,12 +75,35 @@ class Summary:
         # These classes keep MathJax from reading dollar signs in names as formulas.
         return f'<div class="skgmm tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
-    def to_latex(self) -> str:
-        """Return the report as LaTeX, for a document that loads the booktabs package."""
+    def to_latex(self, *, caption: str | None = None, label: str | None = None) -> str:
+        """Return the report as LaTeX, for a document that loads the booktabs package.
+
+        Parameters
+        ----------
+        caption : str, optional
+            Plain text. With a caption, the report is wrapped in a ``table`` environment.
+        label : str, optional
+            The key by which the text refers to the table, such as "tab:main". It needs a caption.
+
+        Returns
+        -------
+        str
+        """
         parts = [rf"\textbf{{{latex_escape(self._title)}}}"] if self._title else []
         parts += [block.latex() for block in self._blocks]
         parts += [rf"{{\footnotesize {latex_escape(note)}}}" for note in self._notes]
-        return "\n\n\\smallskip\n".join(rf"\noindent {part}" for part in parts) + "\n"
+        body = "\n\n\\smallskip\n".join(rf"\noindent {part}" for part in parts) + "\n"
+        if label is not None and (caption is None or not re.fullmatch(r"[\w:./-]+", label)):
+            raise ValueError(
+                "label needs a caption, and may hold only letters, digits and the marks _ : . / -; "
+                f"got {label!r}."
+            )
+        if caption is None:
+            return body
+        head = [r"\begin{table}[htbp]", rf"\caption{{{latex_escape(' '.join(caption.split()))}}}"]
+        if label is not None:
+            head.append(rf"\label{{{label}}}")
+        return "\n".join([*head, body + r"\end{table}", ""])
 
     def to_frame(self) -> pd.DataFrame:
         """Return the table of estimates as numbers."""

@@ -271,3 +271,16 @@ def test_singletons_are_counted_in_rounds():
 def test_indexing_theta_by_name_says_what_works():
     with pytest.raises(IndexError, match="order of theta0"):
         GMMEstimator(lambda theta, x: x - theta["mean"], {"mean": 0}).fit(Y)
+
+
+def test_a_caption_and_a_label():
+    table = IVRegressor(formula="lwage ~ educ").fit(datasets.load_mroz().dropna()).summary()
+    lines = table.to_latex(caption="5% of $1 & more", label="tab:main_1").splitlines()
+    assert lines[:3] == [
+        r"\begin{table}[htbp]",
+        r"\caption{5\% of \$1 \& more}",
+        r"\label{tab:main_1}",
+    ]
+    assert lines[3:] == [*table.to_latex().splitlines(), r"\end{table}"]
+    with pytest.raises(ValueError, match="label"):
+        table.to_latex(caption="a", label="}\\input{x")
