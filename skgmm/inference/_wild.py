@@ -6,17 +6,26 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from skgmm._data.options import check_choice, check_flag, check_integer, check_level, positions_of
+from skgmm._data.options import (
+    check_choice,
+    check_flag,
+    check_integer,
+    check_level,
+    listing,
+    positions_of,
+)
+from skgmm._data.restrictions import read_hypothesis
 from skgmm._engine.record import Record
 from skgmm._methods.leverage import independent_units
 from skgmm._numerics.layout import Grouping
 from skgmm._numerics.limits import check_allocation
 from skgmm._numerics.linalg import Array, pseudo_inverse
 from skgmm._numerics.progress import progress_bar
+from skgmm._numerics.region import evaluate
 from skgmm._parameters import documented
 from skgmm._problem.equation import Equation
 from skgmm._storage import stored
@@ -86,6 +95,7 @@ def wild_bootstrap(
     *,
     parameter: Any = None,
     value: float = 0.0,
+    hypothesis: Any = None,
     test: str = "t",
     level: float | None = 0.95,
     n_resamples: int = 9999,
@@ -94,7 +104,7 @@ def wild_bootstrap(
     random_state: Any = None,
     **fit_params: Any,
 ) -> WildBootstrapResult:
-    """Test one coefficient by the wild cluster bootstrap, which holds with few or uneven clusters.
+    """Test coefficients by the wild cluster bootstrap, which holds with few or uneven clusters.
 
     The model is fitted under the null, and each sample flips or rescales the residuals of whole
     clusters. With endogenous columns, those of the first stage go with them (Davidson and
@@ -109,6 +119,9 @@ def wild_bootstrap(
         The coefficient to test; by default the only endogenous one.
     value : float, default=0.0
         Its value under the null.
+    hypothesis : str or (R, r), optional
+        In place of those two: linear restrictions, such as "a + b = 1" or "a = 0, b = 0". One
+        restriction has a t test, and a set for its left side. Several have a Wald test, and no set.
     test : {"t", "ar"}, default="t"
         The second is the Anderson-Rubin test, which also holds with weak instruments. It needs
         exactly one endogenous column.
@@ -150,9 +163,15 @@ def wild_bootstrap(
             raise ValueError("With frequency weights, wild_bootstrap needs clusters.")
         clusters = Grouping.of(np.arange(fit.problem.layout.n_rows))
     equation = regression.equation
-    j = _tested(record, equation, parameter, test)
+    null = _read_null(record, equation, parameter, value, hypothesis)
+    single = len(null.rows) == 1
+    endogenous = np.eye(len(record.names))[list(equation.endogenous)]
+    if test == "ar" and not (single and np.array_equal(null.rows, endogenous)):
+        raise ValueError("test='ar' is for the coefficient of a model's only endogenous column.")
+    if len(null.rows) >= len(clusters):
+        raise ValueError(f"{len(clusters)} clusters are too few for {len(null.rows)} restrictions.")
     if test == "t":
-        _warn_unless_two_stage(record, j)
+        _warn_unless_two_stage(record, null.rows[0])
     n_excluded = len(equation.basis) - equation.n_exogenous
     if test == "ar" and n_excluded >= len(clusters):
         raise ValueError(f"{len(clusters)} clusters are too few to test {n_excluded} instruments.")
@@ -165,43 +184,84 @@ def wild_bootstrap(
             stacklevel=2,
         )
     multipliers, drawn = _multipliers(len(clusters), weights, n_resamples, random_state)
-    samples = WildSamples(regression, clusters, j, multipliers, check_flag("jackknife", jackknife))
+    check_flag("jackknife", jackknife)
+    samples = WildSamples(regression, clusters, null.rows, multipliers, jackknife)
     statistics = samples.t if test == "t" else samples.anderson_rubin
-    skewed = test == "t" and bool(equation.endogenous)
-    name = "t" if test == "t" else "Anderson-Rubin"
+    skewed = test == "t" and single and bool(equation.endogenous)
+    name = "Anderson-Rubin"
+    if test == "t":
+        name = "t" if single else "Wald"
     found = None
-    if level is not None:
-        pieces = _invert(lambda null: _pvalue(statistics(null), skewed), record, j, level)
-        found = ConfidenceSet(record.names[j], f"wild bootstrap {name}", level, pieces)
-    observed = statistics(value)
+    if level is not None and single:
+        pieces = _invert(lambda at: _pvalue(statistics(at), skewed), record, null.rows, level)
+        found = ConfidenceSet(null.subject, f"wild bootstrap {name}", level, pieces)
+    observed = statistics(null.values)
+    method = f"{name} test, {drawn}, {len(clusters):,} clusters"
+    if jackknife:
+        method += ", jackknifed"
     return WildBootstrapResult(
-        f"{record.names[j]} = {value:g}",
-        f"{name} test, {drawn}, {len(clusters):,} clusters" + ", jackknifed" * jackknife,
-        float(observed[0]),
-        _pvalue(observed, skewed),
-        found,
+        null.text, method, float(observed[0]), _pvalue(observed, skewed), found
     )
 
 
-def _tested(record: Record, equation: Equation, parameter: Any, test: str) -> int:
-    if not (record.cov.std_errors > 0).all():
-        raise ValueError("wild_bootstrap needs a fit that has standard errors. See summary().")
-    chosen = positions_of(parameter, record.names, "parameter") or list(equation.endogenous)
-    if len(chosen) != 1:
-        raise ValueError(f"Name the coefficient to test with parameter=, one of {record.names}.")
-    if test == "ar" and list(equation.endogenous) != chosen:
-        raise ValueError("test='ar' is for the coefficient of a model's only endogenous column.")
-    return chosen[0]
+class _Null(NamedTuple):
+    """The hypothesis ``rows @ theta = values`` in words, and the words for its left side."""
+
+    rows: Array
+    values: Array
+    text: str
+    subject: str
 
 
-def _warn_unless_two_stage(record: Record, j: int) -> None:
+def _read_null(
+    record: Record, equation: Equation, parameter: Any, value: float, hypothesis: Any
+) -> _Null:
+    names = record.names
+    if hypothesis is None:
+        chosen = positions_of(parameter, names, "parameter") or list(equation.endogenous)
+        if len(chosen) != 1:
+            raise ValueError(
+                f"Name the coefficient to test with parameter=, one of {listing(names)}, or pass "
+                "hypothesis=."
+            )
+        rows, values = np.eye(len(names))[chosen], np.array([float(value)])
+    else:
+        constraints = read_hypothesis(hypothesis, names, record.theta, record.cov.std_errors)
+        if parameter is not None or value or not all(one.linear for one in constraints):
+            raise ValueError(
+                "hypothesis must be linear, and takes the place of parameter and value."
+            )
+        at_zero, rows = evaluate(constraints, np.zeros(len(names)))
+        values = 0.0 - at_zero
+    if not (record.cov.std_errors[rows.any(axis=0)] > 0).all():
+        raise ValueError("wild_bootstrap needs coefficients with standard errors. See summary().")
+    sides = [_combination(row, names) for row in rows]
+    text = ", ".join(f"{side} = {value:g}" for side, value in zip(sides, values, strict=True))
+    return _Null(rows, values, text, sides[0])
+
+
+def _combination(row: Array, names: list[str]) -> str:
+    """Write out row @ theta, as in "a - 2 b"."""
+    text = ""
+    for j in np.flatnonzero(row):
+        factor = "" if abs(row[j]) == 1 else f"{abs(row[j]):g} "
+        text += f" {'-' if row[j] < 0 else '+'} {factor}{names[j]}"
+    return text.removeprefix(" +").strip()
+
+
+def _error_of(record: Record, rows: Array) -> float:
+    return float(record.cov.mapped(rows).std_errors[0])
+
+
+def _warn_unless_two_stage(record: Record, row: Array) -> None:
     """Say so if the t test is centred on another estimate than the fit's."""
     # The instruments are orthonormal, so 2SLS is one unweighted step from any point.
-    gap = (pseudo_inverse(record.jacobian) @ record.mean)[j]
-    if abs(gap) > 1e-4 * record.cov.std_errors[j]:  # the precision of a numerical search
+    gap = row @ pseudo_inverse(record.jacobian) @ record.mean
+    estimate = row @ record.theta
+    if abs(gap) > 1e-4 * _error_of(record, row[None]):  # the precision of a numerical search
         warnings.warn(
-            f"wild_bootstrap tests the 2SLS estimate, {record.theta[j] - gap:.6g}, and not that "
-            f"of {record.label} in this fit, {record.theta[j]:.6g}.",
+            f"wild_bootstrap tests the 2SLS estimate, {estimate - gap:.6g}, and not that "
+            f"of {record.label} in this fit, {estimate:.6g}.",
             ModelWarning,
             stacklevel=3,
         )
@@ -241,10 +301,10 @@ def _pvalue(statistics: Array, skewed: bool) -> float:
 
 
 def _invert(
-    pvalue: Callable[[float], float], record: Record, j: int, level: float
+    pvalue: Callable[[Array], float], record: Record, rows: Array, level: float
 ) -> list[tuple[float, float]]:
-    center = record.theta[j]
-    error = record.cov.std_errors[j]
+    center = rows @ record.theta
+    error = _error_of(record, rows)
 
     def excess(steps: float) -> float:
         bar.update()

@@ -14,7 +14,8 @@ import numpy as np
 from skgmm._methods.kclass import kclass
 from skgmm._numerics.layout import Grouping
 from skgmm._numerics.limits import check_allocation
-from skgmm._numerics.linalg import Array, explained_ratios, r_factor
+from skgmm._numerics.linalg import Array, column_norms, explained_ratios, independent, r_factor
+from skgmm._problem.equation import Equation
 from skgmm._problem.hat import Hat
 from skgmm._problem.regression import Regression
 
@@ -29,124 +30,178 @@ class WildWeights(NamedTuple):
 
 
 class WildSamples:
-    """Samples that obey a null on one coefficient (Davidson and MacKinnon's WRE, 2010).
+    """Samples that obey a linear null R theta = r (Davidson and MacKinnon's WRE, 2010).
+
+    The controls W are the exogenous directions that the null leaves free, and the fixed effects.
+    They are partialled out of the data. They come back only in the residuals of a sample, since
+    its weights leave the errors correlated with W.
 
     Parameters
     ----------
-    position : int
-        That of the tested coefficient among the parameters.
+    restrictions : ndarray of shape (p, parameters)
+        The matrix R.
     jackknife : bool
         Draw from the residuals of each cluster under controls that were fitted without it.
+
+    Attributes
+    ----------
+    zz, zd, zw, wd : ndarray
+        For each cluster, the cross-products of the instruments z, the controls w, and the data d:
+        y, the p tested regressors, and the other endogenous ones.
     """
 
     def __init__(
         self,
         regression: Regression,
         clusters: Grouping,
-        position: int,
+        restrictions: Array,
         multipliers: WildWeights,
         jackknife: bool,
     ) -> None:
         equation = regression.equation
         self.multipliers = multipliers
-        self.excluded = slice(equation.n_exogenous, len(equation.basis))
+        self.n_tested = len(restrictions)
+        free, exogenous = _directions(restrictions, equation)
         # Controls are in coordinates of Z, where offsets and collinearity cannot cost digits.
-        # A tested control keeps its own column, so the others span what is orthogonal to it.
-        exogenous = [j for j in range(equation.regressors.shape[1]) if j not in equation.endogenous]
-        user = equation.basis[: equation.n_exogenous, : equation.n_exogenous]
-        others = user[:, [k for k, j in enumerate(exogenous) if j != position]]
-        controls = equation.instruments[:, : equation.n_exogenous] @ np.linalg.qr(others)[0]
-        free = [position, *(j for j in equation.endogenous if j != position)]
+        k = equation.n_exogenous
+        rotation = np.linalg.qr(equation.basis[:k, :k] @ exogenous, mode="complete")[0]
+        instruments = np.hstack(
+            [equation.instruments[:, :k] @ rotation, equation.instruments[:, k:]]
+        )
+        w, z = np.split(regression.rows(instruments), [exogenous.shape[1]], axis=1)
         # Effects that cut across the clusters must be fitted to each sample, as controls are.
-        effects = regression.absorbed(clusters).dense()
-        z = np.hstack([regression.rows(equation.instruments), effects])
-        w = np.hstack([regression.rows(controls), effects])
-        data = regression.rows(np.column_stack([equation.outcome, equation.regressors[:, free]]))
+        w = np.hstack([w, regression.absorbed(clusters).dense()])
+        data = regression.rows(np.column_stack([equation.outcome, equation.regressors @ free]))
         data -= w @ (w.T @ data)
         self.sizes = np.linalg.norm(data, axis=0)
         data /= self.sizes
+        drawn = Hat(w).inflate(data, 1, clusters)[0] if jackknife else data
         check_allocation(
-            2.0 * len(clusters) * z.shape[1] ** 2,
+            2.0 * len(clusters) * z.shape[1] * (z.shape[1] + w.shape[1]),
             "The cross-products of each cluster",
             "Use fewer columns, or larger clusters.",
         )
+        self.zw = clusters.cross_products(w, z).mT
+        if len(clusters) * z.shape[1] < w.shape[1]:
+            # Only the combinations of the controls that reach some cluster's score matter.
+            reached = np.linalg.qr(self.zw.reshape(-1, w.shape[1]).T)[0]
+            self.zw = self.zw @ reached
+            w = w @ reached
         self.zz = clusters.cross_products(z, z)
-        self.zd = clusters.cross_products(z, data)
-        self.drawn = self.zd
-        if jackknife:
-            self.drawn = clusters.cross_products(z, Hat(w).inflate(data, 1, clusters)[0])
-        self.zw = z.T @ w
+        self.zd, self.z_drawn = (clusters.cross_products(z, d) for d in (data, drawn))
+        self.wd, self.w_drawn = (clusters.cross_products(w, d) for d in (data, drawn))
         self.explained = z.T @ data
         self.unexplained = r_factor(data - z @ self.explained)
 
-    def _batches(self, residual: Array, width: int) -> Iterator[tuple[Array, Array]]:
-        """Yield weights with each cluster's Z'u that they multiply: first for the data alone."""
+    def _batches(self, residual: Array, width: int) -> Iterator[tuple[Array, Array, Array]]:
+        """Yield weights with the Z'u and W'u of each cluster: first for the data alone."""
         values, draws = self.multipliers
-        yield np.ones((1, len(self.zd))), self.zd @ residual
+        yield np.ones((1, len(self.zd))), self.zd @ residual, self.wd @ residual
         step = max(_BATCH // width, 1)
+        zu, wu = self.z_drawn @ residual, self.w_drawn @ residual
         for start in range(0, len(draws), step):
-            yield values[draws[start : start + step]], self.drawn @ residual
+            yield values[draws[start : start + step]], zu, wu
 
-    def _under_null(self, value: float) -> Array:
+    def _under_null(self, values: Array) -> Array:
         """Return the residual under the null, as coefficients on y and the free regressors.
 
         Other endogenous coefficients are estimated by LIML.
         """
         k = len(self.sizes)
+        others = 1 + self.n_tested
         residual = np.zeros(k)
-        residual[:2] = 1, -value * self.sizes[1] / self.sizes[0]
-        if k == 2:
+        residual[0] = 1
+        residual[1:others] = -values * self.sizes[1:others] / self.sizes[0]
+        if k == others:
             return residual
-        span = np.column_stack([residual, np.eye(k)[:, 2:]])
+        span = np.column_stack([residual, np.eye(k)[:, others:]])
         kappa = 1 + explained_ratios(self.explained @ span, self.unexplained @ span)[0][0]
         stacked = np.vstack([self.explained, self.unexplained]) @ span
         instruments = np.eye(len(stacked), len(self.explained))
-        residual[2:] = -kclass(stacked[:, 1:], stacked[:, 0], instruments, kappa)[0]
+        residual[others:] = -kclass(stacked[:, 1:], stacked[:, 0], instruments, kappa)[0]
         return residual
 
-    def t(self, value: float) -> Array:
-        """Return the t statistic of 2SLS, with no small-sample factor: the data's first."""
-        residual = self._under_null(value)
-        # Given the residual u, the efficient first stage is Z'x less its regression on Z'u.
+    def t(self, values: Array) -> Array:
+        """Return the t statistic of 2SLS, or Wald's for several restrictions: the data's first.
+
+        A sample has the errors v u and the regressors X* = Z pi + v V. Its estimate is off by
+            e = inverse(X*'ZZ'X*) X*'Z Z'(v u),
+        and its residuals are v (u - V e) - Z pi e - WW' v (u - V e).
+        """
+        residual = self._under_null(values)
+        # Given the residual u, the efficient first stage pi is Z'x less its regression on Z'u.
         leftover = self.unexplained @ residual
         leaning = leftover @ self.unexplained[:, 1:] / (leftover @ leftover)
         first_stage = self.explained[:, 1:] - np.outer(self.explained @ residual, leaning)
         zv = self.zd[:, :, 1:] - self.zz @ first_stage
+        wv = self.wd[:, :, 1:] - self.zw.mT @ first_stage
         n_clusters, q, k = zv.shape
+        width = max(n_clusters * k, (q + k) * (q + wv.shape[1]))
         found = []
-        for v, zu in self._batches(residual, max(n_clusters * k, q * q)):
-            moments = v @ zu
+        for v, zu, wu in self._batches(residual, width):
             zx = first_stage + np.tensordot(v, zv, 1)
-            on_controls = self.zw.T @ zx
-            fitted = zx - self.zw @ on_controls
             # Row j of `weights` takes Z'u to the error of coefficient j.
-            weights = np.linalg.solve(fitted.transpose(0, 2, 1) @ fitted, fitted.transpose(0, 2, 1))
-            errors = np.einsum("bkq,bq->bk", weights, moments)
-            own = weights[:, 0]
-            # The new residual is v (u - V errors) - Z shift, and a cluster's score is own'Z_g' it.
-            controls = moments @ self.zw - np.einsum("bwk,bk->bw", on_controls, errors)
-            shift = errors @ first_stage.T + controls @ self.zw.T
-            scores = own @ zu.T - _paired(own, errors, zv)
-            scores = v * scores - _paired(own, shift, self.zz)
-            found.append(errors[:, 0] / np.linalg.norm(scores, axis=1))
+            weights = _solve(zx.mT @ zx, zx.mT)
+            errors = np.einsum("bkq,bq->bk", weights, v @ zu)
+            on_controls = v @ wu - np.einsum("bwk,bk->bw", np.tensordot(v, wv, 1), errors)
+            scores = [
+                v * (own @ zu.T - _paired(own, errors, zv))
+                - _paired(own, errors @ first_stage.T, self.zz)
+                - _paired(own, on_controls, self.zw)
+                for own in weights[:, : self.n_tested].swapaxes(0, 1)
+            ]
+            if self.n_tested == 1:
+                found.append(errors[:, 0] / np.linalg.norm(scores[0], axis=1))
+            else:
+                found.append(_wald(errors[:, : self.n_tested], np.stack(scores, axis=2)))
         return np.concatenate(found)
 
-    def anderson_rubin(self, value: float) -> Array:
+    def anderson_rubin(self, values: Array) -> Array:
         """Return the Wald statistic of the excluded instruments in a regression of the residual."""
-        tested = self.zz[:, self.excluded]
         found = []
-        for v, zu in self._batches(self._under_null(value), tested[..., 0].size):
+        for v, zu, wu in self._batches(self._under_null(values), self.zz[..., 0].size):
             slopes = v @ zu
-            scores = v[:, :, None] * zu[:, self.excluded] - np.tensordot(slopes, tested, (1, 2))
-            own = slopes[:, self.excluded]
-            tilt = (
-                np.linalg.pinv(scores.transpose(0, 2, 1) @ scores, hermitian=True) @ own[..., None]
-            )
-            found.append(np.sum(own * tilt[..., 0], axis=1))
+            scores = v[:, :, None] * zu - np.tensordot(slopes, self.zz, (1, 2))
+            scores -= np.tensordot(v @ wu, self.zw, (1, 2))
+            found.append(_wald(slopes, scores))
         return np.concatenate(found)
+
+
+def _directions(restrictions: Array, equation: Equation) -> tuple[Array, Array]:
+    """Rewrite the parameters, so that the first p of the new ones are R theta.
+
+    Return the directions of those and of the free ones that involve an endogenous column. Then
+    return the other free directions, among the exogenous parameters alone.
+    """
+    n_parameters = restrictions.shape[1]
+    endogenous = list(equation.endogenous)
+    exogenous = [j for j in range(n_parameters) if j not in endogenous]
+    # Solve for exogenous parameters where possible, so that the free ones stay exogenous.
+    order = np.array(exogenous + endogenous)
+    scaled = restrictions[:, order] / column_norms(restrictions.T)[:, None]
+    solved = order[independent(r_factor(scaled), np.zeros(n_parameters))]
+    if len(solved) < len(restrictions):
+        raise ValueError("The restrictions repeat each other. State each one once.")
+    tested = np.zeros((n_parameters, len(solved)))
+    tested[solved] = np.linalg.inv(restrictions[:, solved])
+    free = np.eye(n_parameters) - tested @ restrictions
+    other_endogenous = [j for j in endogenous if j not in solved]
+    other_exogenous = [j for j in exogenous if j not in solved]
+    return np.hstack([tested, free[:, other_endogenous]]), free[np.ix_(exogenous, other_exogenous)]
+
+
+def _solve(matrices: Array, right: Array) -> Array:
+    return right / matrices if matrices.shape[1] == 1 else np.linalg.solve(matrices, right)
+
+
+def _wald(estimates: Array, scores: Array) -> Array:
+    """Return estimates' inverse(scores'scores) estimates, for each sample."""
+    solved = np.linalg.pinv(scores.mT @ scores, hermitian=True) @ estimates[..., None]
+    return np.sum(estimates * solved[..., 0], axis=1)
 
 
 def _paired(left: Array, right: Array, matrices: Array) -> Array:
     """Return left_b' matrices_g right_b for each sample b and cluster g."""
     outer = left[:, :, None] * right[:, None, :]
-    return outer.reshape(len(left), -1) @ matrices.reshape(len(matrices), -1).T
+    size = outer[0].size
+    return outer.reshape(len(left), size) @ matrices.reshape(len(matrices), size).T
