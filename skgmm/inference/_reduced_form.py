@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import optimize, special
 
 from skgmm._engine.bound_fit import BoundFit
-from skgmm._numerics.linalg import Array, explained_ratios, has_negative, whitener_of
+from skgmm._numerics.linalg import Array, explained_ratios, has_negative, r_factor, whitener_of
 from skgmm._problem.hypothesis import ScalarVariance, Wishart, given
 from skgmm._problem.problem import NO_PARAMETERS, Problem
 from skgmm._problem.regression import Regression
 from skgmm.base._foreign import covariance_driver
 from skgmm.covariance._cosine import CosineCovariance
 
+_BATCH = 2**21  # numbers
 VARIANCES = ("unrestricted", "null", "cosine")
 
 
@@ -34,13 +36,16 @@ class Slopes:
         self.cov = cov
 
     def _variance(self, b: Array) -> Array:
-        return np.einsum("na,aibj,nb->nij", b, self.cov, b, optimize=len(b) > 50)
+        pairs = b[:, :, None] * b[:, None, :]
+        return np.tensordot(pairs, self.cov.transpose(0, 2, 1, 3), 2)
 
     def indefinite(self, b: Array) -> Array:
         """Tell where the moments have a negative variance, as two-way clusters can give them."""
+        if not self.indefinite_anywhere:
+            return np.zeros(len(b), dtype=bool)
         return has_negative(np.linalg.eigvalsh(self._variance(b)))
 
-    @property
+    @cached_property
     def indefinite_anywhere(self) -> bool:
         """Whether any combination of the slopes has a negative variance."""
         return bool(has_negative(np.linalg.eigvalsh(self.cov.reshape(self.slopes.size, -1))))
@@ -58,7 +63,8 @@ class Slopes:
 
     def _purged(self, b: Array, tilt: Array) -> Array:
         """Return D: each column's slopes, less their regression on the moments."""
-        return self.slopes - np.einsum("aibj,nb,nj->nia", self.cov, b, tilt, optimize=len(b) > 50)
+        pairs = b[:, :, None] * tilt[:, None, :]
+        return self.slopes - np.tensordot(pairs, self.cov, ((1, 2), (2, 3))).transpose(0, 2, 1)
 
     def gradient(self, b: Array) -> Array:
         """Return the derivative of the AR statistic in b."""
@@ -190,6 +196,26 @@ class ReducedForm(Slopes):
                 "inverse: there are too few clusters or rows, or the kernel is not positive "
                 "definite."
             ) from None
+        if self.homoskedastic and self.n_excluded > k:
+            self._compress()
+
+    def _compress(self) -> None:
+        """Keep k combinations of the instruments, which is all that constant variance needs.
+
+        The covariance is then sigma (x) I, so no statistic changes when the instruments are
+        rotated. One rotation leaves slopes on only the first k of them.
+        """
+        k = self.slopes.shape[1]
+        sigma = self.cov[:, 0, :, 0]
+        kronecker = np.einsum("ab,ij->aibj", sigma, np.eye(self.n_excluded))
+        if np.abs(self.cov - kronecker).max() <= 1e-9 * np.abs(sigma).max():
+            self.slopes = r_factor(self.slopes)
+            self.cov = kronecker[:, :k, :, :k].copy()
+
+    def batches(self, b: Array) -> list[Array]:
+        """Split rows of b, since each takes a few square matrices as wide as the instruments."""
+        step = max(_BATCH // self.slopes.size**2, 1)
+        return np.split(b, np.arange(step, len(b), step))
 
     def direction(self, values: Array) -> Array:
         return np.append(1.0, (self.center - values) / self.units)
@@ -242,6 +268,11 @@ def centred(fit: BoundFit) -> BoundFit:
     return replace(fit, covariance=fit.covariance.centred())
 
 
+@cache
+def _quadrature() -> tuple[Array, Array]:
+    return special.roots_sh_legendre(128)
+
+
 def _clr_tail(statistic: Array, strength: Array, n_tested: int, df: int) -> Array:
     """Return the p-value given the strength (Andrews, Moreira and Stock 2007).
 
@@ -250,7 +281,7 @@ def _clr_tail(statistic: Array, strength: Array, n_tested: int, df: int) -> Arra
     if df == n_tested:
         return special.chdtrc(df, statistic)
     # With s = sin(angle)^2, and the nodes crowded towards zero.
-    nodes, weights = special.roots_sh_legendre(128)
+    nodes, weights = _quadrature()
     angles = np.pi / 2 * nodes**2
     density = np.sin(angles) ** (n_tested - 1) * np.cos(angles) ** (df - n_tested - 1)
     weights = weights * nodes * density

@@ -84,10 +84,16 @@ class _Linear:
         """Return the statistic and the p-value for each row of b; NaN where there is no test."""
         if self.others:
             b = np.array([self._concentrated(row) for row in progress_bar(self.name, b)])
+        statistics, pvalues = np.hstack(
+            [self._where_testable(part) for part in self.form.batches(b)]
+        )
+        return statistics, pvalues
+
+    def _where_testable(self, b: Array) -> Array:
         found = np.full((2, len(b)), np.nan)
         if (testable := ~self.form.indefinite(b)).any():
             found[:, testable] = self._tests(b[testable])
-        return found[0], found[1]
+        return found
 
     def _tests(self, b: Array) -> tuple[Array, Array]:
         form = self.form
@@ -129,16 +135,17 @@ class _Linear:
             return b
 
         def turning(angles: Array) -> Array:
-            return np.sum(
-                form.gradient(directions(angles)) * directions(angles + np.pi / 2), axis=1
-            )
+            gradients = np.vstack([form.gradient(b) for b in form.batches(directions(angles))])
+            return np.sum(gradients * directions(angles + np.pi / 2), axis=1)
 
         def excess(pvalues: Array) -> Array:
             return 1 - level - np.nan_to_num(pvalues, nan=1.0)  # the untested is not rejected
 
         excess_at = _scalar(lambda angles: excess(self.evaluate(directions(angles))[1]))
 
-        even = np.linspace(-np.pi / 2, np.pi / 2, 101 if self.others else 601)
+        # Under constant variance, AR has just two stationary points, so a coarse grid finds both.
+        coarse = self.others or (form.homoskedastic and self.test != "k" and not self.jackknife)
+        even = np.linspace(-np.pi / 2, np.pi / 2, 101 if coarse else 601)
         grid = np.union1d(even, np.arctan(np.tan(even[1:-1]) * np.nan_to_num(3 * error / unit)))
         if not self.others:
             # However narrow, a piece or a gap surrounds a stationary point of the AR statistic.
