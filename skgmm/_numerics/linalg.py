@@ -263,21 +263,45 @@ def orthonormal_span(columns: Array, units: Array | None = None) -> Array:
 def independent(triangle: Array, noise: Array) -> list[int]:
     """Return the columns that are no combination of earlier ones, up to each column's ``noise``.
 
-    ``triangle`` is the R of their QR decomposition, whose diagonal is what each column adds.
+    ``triangle`` is the R of their QR decomposition, whose diagonal is what each column adds. What
+    is left of a column must exceed the noise of all the columns that were taken out of it.
     """
     noise = 4 * noise + 1e-12 * np.sqrt(np.einsum("ij,ij->j", triangle, triangle))
-    kept = list(range(triangle.shape[1]))
-    while kept:
-        first = _leading(np.abs(triangle.diagonal()) > noise[: len(triangle)])
-        # What is left of a column must exceed the noise of all the columns taken out of it.
-        inverse = invert_upper(triangle[:first, :first])
-        first = _leading(noise[:first] @ np.abs(inverse) < 1)
-        if first == len(kept):
-            break
-        del kept[first]
-        noise = np.delete(noise, first)
-        triangle = r_factor(np.delete(triangle, first, axis=1))
+    height, width = triangle.shape
+    first = _leading(np.abs(triangle.diagonal()) > noise[:height])
+    leading_inverse = invert_upper(triangle[:first, :first])
+    first = _leading(noise[:first] @ np.abs(leading_inverse) < 1)
+    kept = list(range(first))
+    if first == width:
+        return kept
+    # From the first redundant column on, the triangle's own diagonal misleads. So orthogonalise
+    # the rest (Gram-Schmidt, twice), and extend the inverse by each column that is kept.
+    axes = np.eye(height)
+    inverse = np.zeros((height, height))
+    inverse[:first, :first] = leading_inverse[:first, :first]
+    for start in range(first, width, 64):
+        before = len(kept)
+        block, loadings = _less_projection(triangle[:, start : start + 64], axes[:before])
+        combinations = inverse[:, :before] @ loadings
+        for j, (column, combination) in enumerate(zip(block.T, combinations.T, strict=True), start):
+            k = len(kept)
+            left, own = _less_projection(column, axes[before:k])
+            combination = (combination + inverse[:, before:k] @ own)[:k]
+            size = np.linalg.norm(left)
+            if k < height and size > noise[j] + noise[kept] @ np.abs(combination):
+                left = _less_projection(left, axes[:k])[0]
+                axes[k] = left / np.linalg.norm(left)
+                inverse[: k + 1, k] = np.append(-combination, 1) / size
+                kept.append(j)
     return kept
+
+
+def _less_projection(columns: Array, axes: Array) -> tuple[Array, Array]:
+    """Return columns less their projection on the orthonormal rows ``axes``, and the loadings."""
+    loadings = axes @ columns
+    left = columns - axes.T @ loadings
+    again = axes @ left
+    return left - axes.T @ again, loadings + again
 
 
 def _leading(flags: Array) -> int:

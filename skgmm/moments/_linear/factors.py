@@ -46,15 +46,23 @@ def factorize(sample: Sample, columns: list[Ref]) -> tuple[Array, Array]:
 
 def singletons(factors: list[Array], counts: Array | None) -> Array:
     """Return the mask of the rows that are alone in a level, or become so once those are gone."""
-    left = np.ones(len(factors[0])) if counts is None else counts.copy()
-    while True:
-        alone = np.zeros(len(left), dtype=bool)
-        for codes in factors:
-            if (single := np.bincount(codes, left) == 1).any():
-                alone |= single[codes]
-        if not left[alone].any():
-            return left == 0
-        left[alone] = 0
+    n_rows = len(factors[0])
+    gone = np.zeros(n_rows, dtype=bool)
+    sizes = [np.bincount(codes, counts) for codes in factors]
+    if not any((size == 1).any() for size in sizes):
+        return gone
+    # Once a level has one row left, the sum of its rows' positions is that row's position.
+    sums = [np.bincount(codes, np.arange(n_rows)).astype(np.int64) for codes in factors]
+    alone = [total[size == 1] for total, size in zip(sums, sizes, strict=True)]
+    while len(rows := np.unique(np.concatenate(alone))):
+        gone[rows] = True
+        alone = []
+        for codes, size, total in zip(factors, sizes, sums, strict=True):
+            levels = codes[rows]
+            np.subtract.at(size, levels, 1)
+            np.subtract.at(total, levels, rows)
+            alone.append(total[levels[size[levels] == 1]])
+    return gone
 
 
 def without_singletons(sample: Sample, factors: list[list[Ref]]) -> Sample:

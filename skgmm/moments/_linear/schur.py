@@ -101,7 +101,8 @@ def _block_inverse(link: sparse.csr_array, totals: Array) -> Callable[[Array], A
     """Return the inverse of one factor's own scaled block if that is thin, or else the identity."""
     n_levels = link.shape[1]
     degrees = np.diff(link.indptr).astype(float)
-    if degrees @ degrees > 8 * link.nnz:  # most levels meet many others
+    # Give up if most levels meet many others, or if a few meet so many that the block is dense.
+    if degrees.mean() > 8 or degrees @ degrees > 200 * link.nnz:
         return lambda x: x
     sizes = np.ravel(link.sum(axis=0))
     scaled = sparse.diags_array(totals**-0.5) @ link @ sparse.diags_array(sizes**-0.5)
