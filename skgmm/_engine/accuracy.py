@@ -138,14 +138,13 @@ def _many_instruments(result: Result, diagnostics: Diagnostics) -> tuple[Array, 
     if regression is None or not diagnostics.first_stages:
         return biases, missed
     (stage,) = diagnostics.first_stages
-    k, n_endogenous = stage.slopes.shape
+    k, n_endogenous = stage.n_instruments, len(stage.names)
     if k <= n_endogenous + 1:
         return biases, missed
     endogenous = list(regression.equation.endogenous)
     residual = regression.triangle @ regression.equation.residual(result.theta)
     r = residual @ stage.residuals / column_norms(stage.residuals) / (np.linalg.norm(residual) or 1)
-    noise = np.diag(stage.variance).reshape(n_endogenous, k).sum(axis=1)
-    inverse_f = np.clip(np.nan_to_num(noise) / np.sum(stage.slopes**2, axis=0), 0, 0.99)
+    inverse_f = np.clip(np.nan_to_num(stage.noise()) / np.sum(stage.slopes**2, axis=0), 0, 0.99)
     biases[endogenous] = (k - n_endogenous - 1) * r * np.sqrt(inverse_f / k)
     if k >= MANY_INSTRUMENTS:
         missed[endogenous] = (1 - r**2) * inverse_f / (1 - r**2 * inverse_f)

@@ -37,6 +37,8 @@ def conclude(
     schemas = {w: table.schema for w, table in sample.tables.items() if w in {"X", "y", "Z"}}
     record = Record.of(result, options, model, sample.labels, schemas)
     diagnostics = record.diagnostics
+    if diagnostics.j is not None:
+        record = replace(record, tests=record.tests | {"j": diagnostics.j})
     warnings += map(ModelWarning, diagnostics.cautions)
     facts = model.facts(record.moment_names) | _facts(options, sample, fit, result, diagnostics)
     if solution.rivals:

@@ -7,15 +7,18 @@ instruments as that takes, products of pairs of rows also add to the variance of
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from skgmm._data.options import listing
 from skgmm._engine.bound_fit import BoundFit
 from skgmm._engine.method import Method, Result
 from skgmm._numerics.layout import Grouping
 from skgmm._numerics.linalg import Array, Sandwich, block_diagonal, pseudo_inverse
 from skgmm._optimize.minimize import Solution
 from skgmm._problem.problem import Problem, first_whitener
+from skgmm._problem.projector import LeaveOut
 from skgmm._storage import stored
 
 from .gmm import variance
@@ -35,13 +38,21 @@ class _Rows:
                 f"{what} leaves out one observation at a time, which frequency weights hide. "
                 "Repeat the rows, or use sampling weights."
             )
+        self.row_labels = fit.problem.row_labels
         self.equation = equation = self.regression.equation
         if not equation.endogenous:
             raise ValueError(f"{what} needs an endogenous column. Without one, use '2sls'.")
-        instruments = self.regression.rows(equation.instruments)
-        self.controls, self.excluded = np.split(instruments, [equation.n_exogenous], axis=1)
+        self.controls = self.regression.rows(equation.instruments[:, : equation.n_exogenous])
+        self.projectors = self.regression.projectors(self.clusters)
         self.x = self.partialled(self.regression.rows(equation.endogenous_columns))
-        self.fitted = self.excluded @ (self.excluded.T @ self.x)
+        self.fitted = self.projectors.excluded @ self.x
+
+    def leave_out(self) -> tuple[LeaveOut, LeaveOut]:
+        """Return the blocks of the short and the long projection. Refuse if some rows are alone."""
+        short, long = (LeaveOut(one, len(self.x), self.clusters) for one in self.projectors[:2])
+        if (alone := long.alone > short.alone).any():
+            raise ValueError(_alone_message(alone, self.clusters, self.row_labels))
+        return short, long
 
     def partialled(self, columns: Array) -> Array:
         return columns - self.controls @ (self.controls.T @ columns)
@@ -51,21 +62,6 @@ class _Rows:
 
     def sums(self, rows: Array) -> Array:
         return rows if self.clusters is None else self.clusters.sums(rows)
-
-    def pair_terms(self, x: Array, residuals: Array) -> Array:
-        """Return the sum over clusters g != h of (u_g' P_gh x_h)(u_h' P_hg x_g)'.
-
-        P = QQ' projects on the excluded instruments. With a_g = Q_g'u_g and b_g = Q_g'x_g, a term
-        is (a_g'b_h)(a_h'b_g), so the sum over all pairs is the trace of (sum of a_g b_g')^2.
-        """
-        a = self.sums(self.excluded * residuals)
-        products = []
-        own = []
-        for column in x.T:
-            b = self.sums(self.excluded * column[:, None])
-            products.append(a.T @ b)
-            own.append(np.einsum("gi,gi->g", a, b))
-        return np.einsum("aij,bji->ab", products, products) - np.array(own) @ np.transpose(own)
 
     def covariance(self, instruments: Array, residuals: Array, pairs: Array) -> Sandwich:
         """Return that of the estimate that solves [instruments, controls]'u = 0."""
@@ -95,12 +91,14 @@ def liml_covariance(fit: BoundFit, theta: Array) -> Sandwich:
     rows = _Rows(fit, f"cov_type={MANY!r}")
     u = rows.residuals(theta)
     squares = np.sum(u**2)
-    explained = rows.excluded @ (rows.excluded.T @ u)
+    explained = rows.projectors.excluded @ u
     alpha = np.sum(explained**2) / squares
     leaning = u.T @ rows.x / squares
     purged = rows.x - u @ leaning
     instruments = rows.fitted - explained @ leaning - alpha * purged
-    return rows.covariance(instruments, u, rows.pair_terms(purged, u))
+    return rows.covariance(
+        instruments, u, rows.projectors.excluded.pair_sums(u, purged, rows.clusters)
+    )
 
 
 @stored("Jackknife")
@@ -113,10 +111,6 @@ class Jackknife(Method):
     """
 
     cov_type: str = "standard"
-
-    @property
-    def needs_rows(self) -> bool:
-        return True
 
     @property
     def estimates_weight(self) -> bool:
@@ -132,44 +126,110 @@ class Jackknife(Method):
     def run(self, fit: BoundFit) -> Result:
         rows = _Rows(fit, "method='jive'")
         regression = rows.regression
-        short = regression.absorbed(rows.clusters).also(rows.controls)
-        long = short.also(rows.excluded)
+        short, long = rows.leave_out()
         # A leave-out prediction is x less the leave-out residual, so x itself cancels.
-        without, n_short = short.inflate(rows.x, 1, rows.clusters)
-        within, n_long = long.inflate(rows.x - rows.fitted, 1, rows.clusters)
-        _require_company(n_long - n_short, rows.clusters)
+        without = short.inflate(rows.x)
+        within = long.inflate(rows.x - rows.fitted)
         instruments = rows.partialled(regression.swept(without - within))
         every = np.hstack([instruments, rows.controls])
         slope = every.T @ regression.rows(rows.equation.regressors)
         outcome = regression.rows(rows.equation.outcome[:, None])[:, 0]
         theta = pseudo_inverse(slope) @ (every.T @ outcome)
         u = rows.residuals(theta)
-        pairs = rows.pair_terms(rows.x, long.inflate(u, 1, rows.clusters)[0])
+        pairs = rows.projectors.excluded.pair_sums(long.inflate(u), rows.x, rows.clusters)
         cov = rows.covariance(instruments, u, pairs)
-        left_out = "row" if rows.clusters is None else "cluster"
-        return Result(
-            fit,
-            f"jackknife IV (UJIVE), leaving out each {left_out}",
-            Solution(theta, 0.0),
-            Sandwich(cov.bread * error_factor(fit), cov.meat),
-            variance.sensitivity(fit, theta, first_whitener(fit.problem)),
-            {"j": projected_j(fit, theta)},
-            allows_for_many=True,
-            facts={"Std. errors": "robust to heteroskedasticity and many instruments"},
-        )
+        label = "jackknife IV (UJIVE)"
+        return _result(fit, rows, label, theta, cov, "heteroskedasticity and many instruments")
 
     def recentred(self, problem: Problem, theta: Array) -> Problem:
         raise ValueError(
             "A resample repeats rows, so each would help to predict itself, which is what "
-            "method='jive' avoids. Use its standard errors."
+            "the jackknife avoids. Use its standard errors."
         )
 
 
-def _require_company(n_alone: int, clusters: Grouping | None) -> None:
-    if n_alone > 0:
-        unit = "row" if clusters is None else "cluster"
-        raise ValueError(
-            f"{n_alone} instrument(s) rest on a single {unit}, as for a judge with one case, so "
-            f"method='jive' has nothing to predict that {unit} from. Leave those {unit}s out, or "
-            "merge rare levels."
+@stored("UnbiasedJackknife")
+@dataclass(frozen=True)
+class UnbiasedJackknife(Jackknife):
+    """UJIVE as in ManyIV, whose equation has no controls, since its instrument is free of them.
+
+    With H and W the projections on all the instruments and on the controls, and M = I - H,
+
+        G = H - W - (H - W)_gg inverse(I - H_gg) M,    z = Gx,    b = inverse(z'x) z'y.
+
+    For e = y - xb, the score of a row is z (I - W)e + (Mx)(G'e). The second term is the noise in
+    the instrument, which matters if the instruments are many or the effects vary (Kolesar 2013).
+    cov_type="sandwich" leaves it out.
+    """
+
+    def run(self, fit: BoundFit) -> Result:
+        rows = _Rows(fit, "method='ujive'")
+        regression = rows.regression
+        equation = rows.equation
+        short, long = rows.leave_out()
+        first_stage_errors = rows.x - rows.fitted
+        z = rows.x - short.inflate(long.inflate(first_stage_errors), -1)
+        x = regression.raw_rows(equation.endogenous_columns)
+        y = regression.raw_rows(equation.outcome[:, None])
+        slopes = np.linalg.solve(z.T @ x, z.T @ y)
+        e = y - x @ slopes
+        u = rows.partialled(regression.swept(e))
+        scores = z * u
+        if self.cov_type == "standard":
+            inflated = rows.partialled(regression.swept(long.inflate(short.inflate(e, -1))))
+            scores += first_stage_errors * (u - inflated + rows.projectors.excluded @ inflated)
+        # The controls' coefficients are those of a regression of e on them.
+        regressors = regression.rows(equation.regressors)
+        slope = np.vstack(
+            [np.zeros((len(slopes), regressors.shape[1])), rows.controls.T @ regressors]
         )
+        slope[: len(slopes), equation.endogenous] = z.T @ x
+        bread = pseudo_inverse(slope)
+        outcome = regression.rows(equation.outcome[:, None])
+        theta = bread @ np.vstack([z.T @ y, rows.controls.T @ outcome])[:, 0]
+        sums = rows.sums(np.hstack([scores, rows.controls * u]))
+        allowed = "heteroskedasticity"
+        if self.cov_type == "standard":
+            allowed += ", many instruments and varying effects"
+        return _result(
+            fit, rows, "UJIVE as in ManyIV", theta, Sandwich(bread, sums.T @ sums), allowed
+        )
+
+
+def _result(
+    fit: BoundFit, rows: _Rows, label: str, theta: Array, cov: Sandwich, allowed: str
+) -> Result:
+    return Result(
+        fit,
+        f"{label}, leaving out each {'row' if rows.clusters is None else 'cluster'}",
+        Solution(theta, 0.0),
+        Sandwich(cov.bread * error_factor(fit), cov.meat),
+        variance.sensitivity(fit, theta, first_whitener(fit.problem)),
+        {"j": projected_j(fit, theta)},
+        allows_for_many=True,
+        facts={"Std. errors": f"robust to {allowed}"},
+    )
+
+
+def _alone_message(alone: Array, clusters: Grouping | None, labels: Any) -> str:
+    """Name the rows or clusters that no others can predict, and say what to do."""
+    if clusters is None:
+        return (
+            f"{alone.sum():,} instrument(s) rest on a single row, as for a judge with one case, so "
+            "the jackknife has nothing to predict that row from. They are "
+            f"{listing(labels[alone].tolist())}. Pass drop_singletons=True to leave those rows "
+            "out, or merge rare levels."
+        )
+    if alone.mean() > 0.5:
+        return (
+            "Most instruments rest on a single cluster, as when the clusters are the judges, so "
+            "the jackknife has nothing to predict a cluster from. Cluster by the unit that was "
+            "assigned at random, such as the case or the shift, or do not cluster."
+        )
+    first_rows = labels[clusters.representatives(np.arange(len(labels)))[alone]]
+    return (
+        f"In {alone.sum():,} cluster(s), some instruments rest on a single cluster, so the "
+        "jackknife has nothing to predict them from. They hold the rows "
+        f"{listing(first_rows.tolist())}. Leave out the levels that occur in only one cluster, or "
+        "merge them."
+    )

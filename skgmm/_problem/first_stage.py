@@ -67,6 +67,14 @@ class FirstStage:
     failure: str
     reference: Reference = _LARGE_SAMPLE  # of the Wald statistic of the slopes
 
+    @property
+    def n_instruments(self) -> int:
+        return len(self.slopes)
+
+    def noise(self) -> Array:
+        """Return, for each column, the sum of the variances of its slopes."""
+        return np.diag(self.variance).reshape(len(self.names), -1).sum(axis=1)
+
     def _variance_along(self, direction: Array) -> Array:
         """Return the variance of ``slopes @ direction``."""
         n_excluded, k = self.slopes.shape
@@ -205,4 +213,70 @@ class FirstStage:
             f"{'effective' if single else 'Kleibergen-Paap'} F is {strength:.3g}, below {limit}. "
             f"Estimates can be biased and intervals too short; {cure}"
         )
+        return notes
+
+
+@stored("FactorFirstStage")
+@dataclass(frozen=True)
+class FactorFirstStage(FirstStage):
+    """A first stage on the ``count`` dummies of a factor, whose slopes are on its predictions.
+
+    The covariance of all those dummies is not computed, so F assumes constant variance.
+    """
+
+    count: int = 0
+
+    @property
+    def n_instruments(self) -> int:
+        return self.count
+
+    def noise(self) -> Array:
+        return np.sum(self.residuals**2, axis=0) * self.count / self.df_resid
+
+    def conditional_f(self) -> dict[str, Array]:
+        k = len(self.names)
+        directions = np.array([self._given_the_others(j)[0] for j in range(k)]).T
+        explained = np.sum((self.slopes @ directions) ** 2, axis=0)
+        explained *= self.df_resid / (self.count - k + 1)
+        return {
+            "sanderson_windmeijer_f": explained
+            / np.sum((self.residuals @ directions) ** 2, axis=0),
+            "angrist_pischke_f": explained / np.sum(self.residuals**2, axis=0),
+        }
+
+    def rows(self) -> dict[str, dict[str, float]]:
+        both = np.vstack([self.slopes, self.residuals])
+        explained = np.sum(self.slopes**2, axis=0)
+        f = explained / self.noise()
+        shea = np.sum(pseudo_inverse(both) ** 2, axis=1) / np.sum(
+            pseudo_inverse(self.slopes) ** 2, axis=1
+        )
+        weakest = explained_ratios(self.slopes, self.residuals)[0][0]
+        return {
+            name: {
+                "f_statistic": f[j],
+                "f_pvalue": self.reference.pvalues(self.count * f[j], self.count),
+                "partial_r2": explained[j] / np.sum(both[:, j] ** 2),
+                "shea_r2": shea[j],
+                "effective_f": np.nan,
+                "cragg_donald": weakest * self.df_resid / self.count,
+                "kleibergen_paap": np.nan,
+            }
+            for j, name in enumerate(self.names)
+        }
+
+    def notes(self, allows_for_many: bool = False) -> list[str]:
+        notes = [f"With {self.count:,} instruments, the first-stage F assumes constant variance."]
+        strength = self.rows()[self.names[0]]["cragg_donald"]
+        # Mikusheva and Sun (2022): the jackknife's t test holds while (F - 1) sqrt(k / 2) > 4.14.
+        if allows_for_many and (strength - 1) * np.sqrt(self.count / 2) < 4.14:
+            notes.append(
+                f"The instruments look weak even for the jackknife: F is {strength:.3g}, too near "
+                "1."
+            )
+        elif not allows_for_many and strength < WEAK:
+            notes.append(
+                f"The instruments for {', '.join(self.names)} look weak: F is {strength:.3g}, "
+                f"below {WEAK:g}, so 2SLS is biased towards OLS. Use method='jive'."
+            )
         return notes

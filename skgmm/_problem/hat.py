@@ -13,7 +13,7 @@ from skgmm._numerics.limits import check_allocation
 from skgmm._numerics.linalg import Array, partial_whitener
 from skgmm._storage import stored
 
-_FITS_ITSELF = 1 - 1e-9  # a leverage this high is 1
+FITS_ITSELF = 1 - 1e-9  # a leverage this high is 1
 # With more clusters or numbers, a joint test takes the least df of its coefficients.
 _MOST_CLUSTERS = 200
 _MOST_STORED = 2**18
@@ -74,15 +74,15 @@ class Hat:
         """
         if clusters is None:
             leverages = self.leverages if counts is None else self.leverages / counts
-            exact = int(np.sum(leverages >= _FITS_ITSELF))
-            return values * _inflation(leverages, power)[:, None], exact
+            exact = int(np.sum(leverages >= FITS_ITSELF))
+            return values * inflation(leverages, power)[:, None], exact
         result = values.copy()
         exact = 0
         for rows, block in self._blocks(clusters):
             # With block = L S R', H_gg = L S^2 L', and it leaves all other directions alone.
             left, roots, _ = np.linalg.svd(block, full_matrices=False)
-            result[rows] += left * (_inflation(roots**2, power) - 1) @ (left.T @ values[rows])
-            exact += int(np.sum(roots**2 >= _FITS_ITSELF))
+            result[rows] += left * (inflation(roots**2, power) - 1) @ (left.T @ values[rows])
+            exact += int(np.sum(roots**2 >= FITS_ITSELF))
         return result, exact
 
     def satterthwaite(self, weights: Array, clusters: Grouping) -> float:
@@ -183,6 +183,6 @@ def _squared_gram(matrix: sparse.csr_array) -> float:
     return float(np.sum(gram.data**2))
 
 
-def _inflation(leverages: Array, power: float) -> Array:
-    usable = leverages < _FITS_ITSELF
+def inflation(leverages: Array, power: float) -> Array:
+    usable = leverages < FITS_ITSELF
     return np.where(usable, 1 - leverages, 1) ** -power * usable

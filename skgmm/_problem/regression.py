@@ -9,6 +9,7 @@ from skgmm._numerics.linalg import Array
 
 from .equation import Equation
 from .hat import Hat
+from .projector import Projector
 
 if TYPE_CHECKING:
     from .problem import Problem
@@ -45,8 +46,22 @@ class Regression(Protocol):
     def absorbed(self, clusters: Grouping | None) -> Hat:
         """Return the projection on the fixed effects, without those nested in the clusters."""
 
+    def projectors(self, clusters: Grouping | None) -> Projectors:
+        """Return the projections on the controls, on all the instruments, and their difference."""
+
+    def raw_rows(self, columns: Array) -> Array:
+        """Return the same as ``rows``, before any fixed effects are swept out."""
+
     def swept(self, rows: Array) -> Array:
         """Take the fixed effects out of columns that are scaled as those of ``rows`` are."""
+
+
+class Projectors(NamedTuple):
+    """``short`` and ``long`` hold the fixed effects, but perhaps not those nested in clusters."""
+
+    short: Projector
+    long: Projector
+    excluded: Projector
 
 
 class Projection(NamedTuple):

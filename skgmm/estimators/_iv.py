@@ -12,18 +12,21 @@ from skgmm._engine.method import Method
 from skgmm._engine.options import FitOptions
 from skgmm._methods.gmm.method import GMM, check_cov_type
 from skgmm._methods.kclass import KClass, TwoStage
-from skgmm._methods.many import MANY, Jackknife
+from skgmm._methods.many import MANY, Jackknife, UnbiasedJackknife
 from skgmm._parameters import documented
 from skgmm._problem.hypothesis import HypothesisTest
 from skgmm._problem.model import ModelDriver
 from skgmm._storage import stored
 from skgmm.moments import LinearIV
 from skgmm.moments._built_in import model_driver
+from skgmm.moments._linear.driver import LinearDriver
+from skgmm.moments._linear.single import LinearIVDriver
 
 from ._base import MomentEstimator
 
 K_CLASS = ("liml", "fuller", "kclass")
-METHODS = ("2sls", *K_CLASS, "jive", "twostep", "iterated", "cue")
+JACKKNIVES = ("jive", "ujive")
+METHODS = ("2sls", *K_CLASS, *JACKKNIVES, "twostep", "iterated", "cue")
 
 
 @stored("IVRegressor")
@@ -41,7 +44,8 @@ class IVRegressor(MomentEstimator):
     method : str, default="2sls"
         "2sls" is two-stage least squares. "liml" (limited information maximum likelihood) and
         "fuller" are less biased with many or modest instruments, and "kclass" takes a fixed
-        ``kappa``. "jive" is Kolesar's jackknife, for many instruments such as judges. "twostep",
+        ``kappa``. "jive" is Kolesar's jackknife, for many instruments such as judges.
+        "ujive" is its form in R's ManyIV, with errors that allow effects to vary. "twostep",
         "iterated" and "cue" are efficient GMM.
     kappa : float, default=1.0
         For "kclass": 0 is OLS and 1 is 2SLS.
@@ -121,6 +125,8 @@ class IVRegressor(MomentEstimator):
         self.missing = missing
         self.weight_type = weight_type
 
+    _expands_factors = False  # set on a copy, for the tests that need every dummy
+
     def _new_model(self) -> ModelDriver:
         model = LinearIV(
             endogenous=self.endogenous,
@@ -132,7 +138,13 @@ class IVRegressor(MomentEstimator):
             partial_out=self.partial_out,
             fit_intercept=self.fit_intercept,
         )
-        return model_driver(model)
+        driver = model_driver(model)
+        if isinstance(driver, LinearDriver):
+            driver.leaves_out = self.method in JACKKNIVES
+        if isinstance(driver, LinearIVDriver):
+            plain = self.method == "2sls" and self.cov_type != "misspecified"
+            driver.keeps_factors = (plain or driver.leaves_out) and not self._expands_factors
+        return driver
 
     def _method(self) -> Method:
         check_choice("method", self.method, METHODS)
@@ -144,6 +156,9 @@ class IVRegressor(MomentEstimator):
         if self.method == "jive":
             check_cov_type(self.cov_type, ["standard", MANY], "With method='jive', ")
             return Jackknife()
+        if self.method == "ujive":
+            check_cov_type(self.cov_type, ["standard", "sandwich"], "With method='ujive', ")
+            return UnbiasedJackknife(self.cov_type)
         if self.cov_type == MANY:
             raise ValueError(
                 f"cov_type={MANY!r} is for 'liml', 'fuller' and 'jive'. With many instruments, "
@@ -158,7 +173,7 @@ class IVRegressor(MomentEstimator):
     ) -> Sample:
         if not is_lazy(X):
             return super()._read(options, model, X, others)
-        if options.method.needs_rows or self.method == "iterated":
+        if options.method.needs_rows or self.method in ("iterated", *JACKKNIVES):
             raise ValueError(
                 "On a Dask DataFrame, the methods are '2sls', 'liml', 'fuller', 'kclass' and "
                 "'twostep', with the usual cov_type. For others, call .compute() first."

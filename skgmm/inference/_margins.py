@@ -23,7 +23,7 @@ from skgmm.covariance import RobustCovariance
 from skgmm.estimators._unwrap import unwrap
 from skgmm.moments._user_function import call_predict
 
-from ._restore import require_convergence, restore
+from ._restore import require_convergence, restore, used_rows
 
 _STEP = 1e-3  # in standard deviations of a column, or in standard errors of the parameters
 
@@ -81,7 +81,7 @@ def marginal_effects(
     >>> effects[["estimate", "std_error"]].round(4).to_numpy()
     array([[-0.0111,  0.0058]])
     """
-    record, fit = restore(estimator, X, y, fit_params)
+    record, fit = restore(estimator, X, y, fit_params, all_moments=False)
     require_convergence(record)
     if not record.model.can_predict or len(record.outcomes) > 1:
         raise ValueError("marginal_effects needs a model that predicts one outcome.")
@@ -101,7 +101,7 @@ def marginal_effects(
         return record.read(data, {"y": y, **fit_params})
 
     observed = read(X)
-    rows = _positions(observed.X.row_labels(), fit.problem.row_labels)
+    rows = used_rows(observed.X.row_labels(), fit.problem.row_labels)
     estimates, errors, dfs = [], [], []
     for name in names:
         values = table.numbers(name).astype(float)
@@ -118,15 +118,6 @@ def marginal_effects(
         dfs.append(record.wald_reference(gradient[None]).denominator(1) if error > 0 else np.inf)
     warn_of_size(parameter_cautions(record))
     return ratio_table(np.array(estimates), np.array(errors), names, np.array(dfs), level)
-
-
-def _positions(labels: pd.Index, used: pd.Index) -> Array:
-    """Return the positions of the rows that the fit used."""
-    if len(used) == len(labels):
-        return np.arange(len(labels))
-    if not labels.is_unique:
-        raise ValueError("The fit left out rows, and the index of X has repeats. Reset the index.")
-    return labels.get_indexer(used)
 
 
 def _with_column(table: Table, name: str, values: Array) -> Any:

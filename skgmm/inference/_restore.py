@@ -5,16 +5,27 @@ from __future__ import annotations
 import warnings
 from typing import Any
 
+import numpy as np
+import pandas as pd
 from sklearn.base import clone
 
 from skgmm._engine.bound_fit import BoundFit
 from skgmm._engine.record import Record
+from skgmm._numerics.linalg import Array
 from skgmm.estimators._unwrap import record_of, unwrap
 from skgmm.exceptions import ModelWarning
+from skgmm.moments._linear.factor_driver import FactorDriver
+
+_MOST_EXPANDED = 2500  # levels of a factor; the covariance of so many takes about half a minute
 
 
-def restore(fitted: Any, X: Any, y: Any, fit_params: dict[str, Any]) -> tuple[Record, BoundFit]:
-    """Return the record of a fit, and the fit bound to its data. Refuse any other data."""
+def restore(
+    fitted: Any, X: Any, y: Any, fit_params: dict[str, Any], *, all_moments: bool = True
+) -> tuple[Record, BoundFit]:
+    """Return the record of a fit, and the fit bound to its data. Refuse any other data.
+
+    A fit may have kept a factor of instruments whole. ``all_moments`` then makes its dummies.
+    """
     if unknown := set(fit_params) - {"Z", "sample_weight", "clusters"}:
         raise TypeError(
             f"Unexpected arguments {sorted(unknown)}; the data of fit are Z, sample_weight and "
@@ -39,7 +50,26 @@ def restore(fitted: Any, X: Any, y: Any, fit_params: dict[str, Any]) -> tuple[Re
             "These data do not reproduce the fit. Pass the X and y that were fitted, with the same "
             f"Z, sample_weight and clusters.{hint}"
         )
+    if all_moments and isinstance(record.model, FactorDriver):
+        return restore(
+            _with_dummies(unwrap(fitted)[0], record.model, data, others), data, y, fit_params
+        )
     return record, fit
+
+
+def _with_dummies(estimator: Any, model: FactorDriver, X: Any, others: dict[str, Any]) -> Any:
+    """Fit again, with a moment for each level of the instrument."""
+    if len(model.instrument_levels) > _MOST_EXPANDED:
+        raise ValueError(
+            f"This needs the covariance of all {model.n_instruments:,} dummies of {model.term}, "
+            f"which is computed for up to {_MOST_EXPANDED:,} levels. Use the fit's own standard "
+            "errors and first_stage_, or fit a part of the data."
+        )
+    expanded = clone(estimator)
+    expanded._expands_factors = True
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # the user has seen them
+        return expanded.fit(X, **others)
 
 
 def require_convergence(record: Record) -> None:
@@ -59,3 +89,12 @@ def require_criterion(record: Record) -> None:
             stacklevel=3,
         )
     require_convergence(record)
+
+
+def used_rows(labels: pd.Index, used: pd.Index) -> Array:
+    """Return the positions of the rows that the fit used."""
+    if len(used) == len(labels):
+        return np.arange(len(labels))
+    if not labels.is_unique:
+        raise ValueError("The fit left out rows, and the index of X has repeats. Reset the index.")
+    return labels.get_indexer(used)

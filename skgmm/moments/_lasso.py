@@ -93,13 +93,13 @@ class PluginLasso(RegressorMixin, BaseEstimator):
         self.n_iter_ = 0
         if varies.any() and np.ptp(y) > 0:
             columns = (X - x_mean)[:, varies] * roots[:, None]
-            self.coef_[varies] = self._fit_centred(columns, (y - y_mean) * roots)
+            self.coef_[varies] = self._fit_centred(columns, (y - y_mean) * roots, X.shape[1])
         self.intercept_ = float(y_mean - x_mean @ self.coef_)
         return self
 
-    def _fit_centred(self, X: Array, y: Array) -> Array:
+    def _fit_centred(self, X: Array, y: Array, p: int) -> Array:
         """Minimise RSS + penalty sum(loading_j |b_j|), with loading_j^2 = mean(x_j^2 e^2)."""
-        n, p = X.shape
+        n = len(X)
         gamma = 0.1 / np.log(max(n, 2)) if self.gamma is None else self.gamma
         if not 0 < gamma < 1:
             raise ValueError(f"gamma must lie between 0 and 1; got {gamma!r}.")

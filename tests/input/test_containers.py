@@ -234,7 +234,7 @@ def test_what_cannot_fit_is_refused_before_it_is_allocated():
     )
     for term, column in (("C(id)", data["id"]), ("id", data["id"].astype("category"))):
         with pytest.raises(ValueError, match=r"100,000, and the limit is 10,000.*absorb="):
-            IVRegressor(formula=f"y ~ [x ~ {term}]").fit(data.assign(id=column))
+            IVRegressor(formula=f"y ~ x + {term}").fit(data.assign(id=column))
     with pytest.raises(ValueError, match="limit is 10,000"):
         IVRegressor().fit(np.zeros((3, 20_000)), np.zeros(3))
     with pytest.raises(ValueError, match="GiB"):

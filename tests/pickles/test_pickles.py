@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.base import clone
 
-from skgmm import IVRegressor
+from skgmm import IVRegressor, compare
 from skgmm import inference as infer
 from skgmm._storage import FORMAT_VERSION
 from skgmm.inference import lr_test
@@ -131,3 +131,9 @@ def test_the_first_format_counts_the_added_residual_in_the_endogeneity_test():
     X, y = data_for("absorb")
     found, want = (infer.endogeneity_test(fit, X, y) for fit in (stored, clone(stored).fit(X, y)))
     assert found.statistic == pytest.approx(want.statistic, rel=1e-7)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
+def test_the_cautions_of_a_stored_fit_reach_a_comparison():
+    stored = pickle.loads((HERE / "awkward1b" / "hashed.pickle").read_bytes())
+    assert "Dropped the redundant regressors" in str(compare({"stored": stored}))

@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 from scipy.sparse import csgraph
 
 from skgmm._numerics.layout import Grouping, Layout
 from skgmm._numerics.limits import check_allocation
 from skgmm._numerics.linalg import EPS, Array
 from skgmm._problem.hat import Hat
+from skgmm._problem.projector import Projector, Term
 
 from .design import Design
 from .schur import solve
@@ -132,6 +134,39 @@ class FixedEffects:
         values, vectors = np.linalg.eigh(columns @ columns.T)
         kept = values > 1e-10
         return Hat(columns.T @ (vectors[:, kept] / np.sqrt(values[kept])), dummies)
+
+    def projector(self, roots: Array, clusters: Grouping | None = None) -> Projector:
+        """Return the projection on the dummies, for rows that are scaled by ``roots``.
+
+        With D the orthonormal dummies of the largest factor and E those of the others, it is
+        DD' + B inverse(B'B) B', where B = E - DD'E is sparse. Effects that are all nested in the
+        clusters are left out, since no leave-out fit of swept columns needs them.
+        """
+        if clusters and all(factor.is_constant(clusters.codes) for factor in self.factors):
+            return Projector(())
+        largest, *others = (
+            sparse.csr_array(
+                (roots / np.sqrt(f.sums(roots**2))[f.codes], f.codes, np.arange(len(roots) + 1))
+            )
+            for f in sorted(self.factors, key=len, reverse=True)
+        )
+        if not others:
+            return Projector((Term(largest),))
+        rest = sparse.hstack(others, format="csr")
+        links = largest.T @ rest
+        advice = "Absorb fewer factors, or merge their levels."
+        check_allocation(3.0 * rest.shape[1] ** 2, "The leverages of the smaller factors", advice)
+        entries = np.bincount(largest.indices) @ np.diff(sparse.csr_array(links).indptr)
+        check_allocation(6.0 * entries, "The leverages of the smaller factors", advice)
+        gram = (rest.T @ rest - links.T @ links).toarray()
+        # A pivoted factorisation finds the levels that the others make redundant.
+        factor, pivots, rank, _ = lapack.dpstrf(gram.T, tol=1e-10, overwrite_a=True)
+        if not rank:
+            return Projector((Term(largest),))
+        inverse = np.triu(lapack.dpotri(factor[:rank, :rank])[0])
+        inverse += np.triu(inverse, 1).T
+        swept = sparse.csr_array((rest - largest @ links)[:, pivots[:rank] - 1])
+        return Projector((Term(largest), Term(swept, inverse)))
 
     def average(self, k: int, effects: Array) -> Array:
         """Return the mean over the rows of one factor's effects, for each column."""

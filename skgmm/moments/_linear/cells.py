@@ -15,6 +15,7 @@ from scipy import sparse
 
 from skgmm._numerics.layout import Grouping
 from skgmm._numerics.linalg import Array, r_factor
+from skgmm._problem.projector import Projector, Term
 
 from .design import Design, normalized
 from .sums import BlockSums, MomentSet, Product
@@ -88,6 +89,20 @@ class CellDesign(Design):
         between = self.means * np.sqrt(self.totals)[:, None]
         stacked = np.vstack([between, self.spread, np.zeros((self.width, self.width))])
         return normalized(r_factor(stacked))
+
+    def combined(self, coefficients: Array) -> Array:
+        by_cell = (self.means @ coefficients)[self.cells.codes]
+        return by_cell + self.deviations @ (self.spread @ coefficients)
+
+    def projector(self, coefficients: Array, roots: Array) -> Projector:
+        if len(self.cells) > 4 * coefficients.shape[1]:
+            return super().projector(coefficients, roots)
+        n = len(roots)
+        indicators = sparse.csr_array((roots, self.cells.codes, np.arange(n + 1)))
+        deviations = sparse.csr_array(self.deviations * roots[:, None])
+        table = np.vstack([self.means, self.spread]) @ coefficients
+        rows = sparse.hstack([indicators, deviations], format="csr")
+        return Projector((Term(rows, table @ table.T),))
 
 
 class CellSums(BlockSums):

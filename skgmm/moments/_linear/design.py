@@ -11,6 +11,7 @@ import numpy as np
 from skgmm._numerics.layout import Grouping, Layout
 from skgmm._numerics.limits import check_allocation
 from skgmm._numerics.linalg import EPS, Array, cholesky, r_factor, row_gram, unit_diagonal
+from skgmm._problem.projector import Projector, Term
 
 T = TypeVar("T")
 _BLOCK = 2**16  # numbers per block: it stays in a core's cache while it is worked on
@@ -71,6 +72,20 @@ class Design:
         for start in range(0, n, step):
             rows = slice(start, min(start + step, n))
             yield rows, self._fill(buffer[:, : rows.stop - start], rows)
+
+    def combined(self, coefficients: Array) -> Array:
+        """Return the n x k values of some combinations of the columns."""
+        result = np.empty((len(self.columns[0]), coefficients.shape[1]))
+        for rows, block in self.blocks():
+            result[rows] = block.T @ coefficients
+        return result
+
+    def projector(self, coefficients: Array, roots: Array) -> Projector:
+        """Return the projection on combinations that are orthonormal once rows are scaled."""
+        n, k = len(roots), coefficients.shape[1]
+        advice = "Use fewer instruments, or write a factor of them as C(name) in a formula."
+        check_allocation(3.0 * n * k, f"The leverages of {n:,} rows on {k:,} columns", advice)
+        return Projector((Term(self.combined(coefficients) * roots[:, None]),))
 
     def weighted_blocks(self) -> Iterator[Array]:
         for rows, block in self.blocks():

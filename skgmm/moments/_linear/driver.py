@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -13,10 +14,11 @@ import numpy as np
 import pandas as pd
 
 from skgmm._data.options import check_flag, listing
-from skgmm._data.sample import Ref, Sample
+from skgmm._data.sample import NoRowsError, Ref, Sample
 from skgmm._data.threads import one_thread_at_a_time
 from skgmm._numerics.layout import Grouping, Layout
 from skgmm._numerics.linalg import Array
+from skgmm._problem.hat import FITS_ITSELF
 from skgmm._problem.model import ModelDriver, on_all_rows
 from skgmm._problem.problem import Problem
 from skgmm.exceptions import DataWarning
@@ -69,6 +71,8 @@ class LinearDriver(ModelDriver):
     """
 
     multi_output = sparse_input = True
+    leaves_out = False  # the method is a jackknife, to which a row of leverage 1 is a singleton
+    alone: Array | None = None  # the positions in X of those rows, if they were dropped
     crossed: Mapping[str, list[Ref]] = MappingProxyType({})
 
     def __init__(self, spec: Any) -> None:
@@ -105,7 +109,7 @@ class LinearDriver(ModelDriver):
         """Return the columns that must hold numbers."""
         return roles.columns(predicting)
 
-    def _label_columns(self, sample: Sample) -> list[Ref]:
+    def _label_columns(self, sample: Sample, predicting: bool) -> list[Ref]:
         """Return the columns of any type that must be complete."""
         return [ref for columns in self._factor_columns for ref in columns]
 
@@ -126,7 +130,7 @@ class LinearDriver(ModelDriver):
             for ref in self._read(roles, predicting)
             if formula is None or ref.source == "y"
         ]
-        labels = self._label_columns(sample)
+        labels = self._label_columns(sample, predicting)
         pairs = zip(self.roles, self.formulas, strict=True)
         if formulas := [(roles, formula) for roles, formula in pairs if formula is not None]:
             holes = self._controls_may_have_holes(sample)
@@ -138,7 +142,30 @@ class LinearDriver(ModelDriver):
     def bind(self, sample: Sample, theta0: Any, fit: bool) -> Problem:
         if fit:
             self._resolve(sample)
-        sample = self._prepared(self._complete(sample, predicting=False, fit=fit), fit)
+        sample = self._complete(sample, predicting=False, fit=fit)
+        if fit and self.leaves_out and check_flag("drop_singletons", self.spec.drop_singletons):
+            self._find_rows_alone(sample)
+        if self.alone is not None and not sample.held_out:
+            sample = sample.take(np.flatnonzero(~np.isin(_positions(sample), self.alone)))
+        problem = self._problem_of(self._prepared(sample, fit), fit)
+        return problem.for_training() if fit else problem
+
+    def _find_rows_alone(self, sample: Sample) -> None:
+        """Keep the positions of the rows of leverage 1, which no other row can predict."""
+        trial = copy.copy(self)
+        trial.roles = copy.deepcopy(self.roles)
+        prepared = trial._prepared(replace(sample, notes=[], warnings=[]), fit=True)
+        (regression,) = trial._problem_of(prepared, fit=True).regressions()
+        alone = regression.projectors(None).long.leverages(len(prepared)) >= FITS_ITSELF
+        if alone.all():
+            raise NoRowsError("Every row has leverage 1: the instruments are as many as the rows.")
+        if alone.any():
+            self.alone = _positions(prepared)[alone]
+            sample.notes.append(
+                f"Dropped {alone.sum():,} row(s) of leverage 1, as drop_singletons asks."
+            )
+
+    def _problem_of(self, sample: Sample, fit: bool) -> LinearProblem:
         layout = sample.layout()
         if fit:
             self._share_instruments()
@@ -154,7 +181,7 @@ class LinearDriver(ModelDriver):
             self._plan(design, design.rounding(), sample)
         problem = self._problem(design, layout)
         problem.row_labels = sample.X.row_labels()
-        return problem.for_training() if fit else problem
+        return problem
 
     def _describe_effects(self, sample: Sample, effects: FixedEffects, layout: Layout) -> None:
         names = listing([ref.name for ref in self.factors])
@@ -287,6 +314,10 @@ class LinearDriver(ModelDriver):
                     stacklevel=7,
                 )
         return prediction
+
+
+def _positions(sample: Sample) -> Array:
+    return np.arange(len(sample)) if sample.X.rows is None else sample.X.rows
 
 
 def _combined(sample: Sample, columns: list[Ref], slopes: Array) -> Array:

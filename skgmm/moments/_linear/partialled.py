@@ -85,10 +85,12 @@ class PartialledDriver(LinearDriver):
     def _read(self, roles: Roles, predicting: bool) -> list[Ref]:
         return [ref for ref in roles.columns(predicting) if ref not in roles.exogenous]
 
-    def _label_columns(self, sample: Sample) -> list[Ref]:
+    def _label_columns(self, sample: Sample, predicting: bool) -> list[Ref]:
         # A learner may know what to do with a missing control, so only "drop" looks for one.
         dropping = sample.missing == "drop" and not self.formulas[0]
-        return super()._label_columns(sample) + (self.roles[0].exogenous if dropping else [])
+        return super()._label_columns(sample, predicting) + (
+            self.roles[0].exogenous if dropping else []
+        )
 
     def _controls_may_have_holes(self, sample: Sample) -> bool:
         return sample.missing != "drop"

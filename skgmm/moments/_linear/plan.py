@@ -21,6 +21,7 @@ from skgmm._problem.equation import Equation
 from skgmm._storage import stored
 from skgmm.exceptions import DataWarning, ModelWarning
 from skgmm.moments._column_roles import ONE, Roles
+from skgmm.moments._formula.formula import SOURCE as FORMULA
 
 from .design import Design
 
@@ -172,11 +173,13 @@ class Planner:
         if not regressors:
             raise ValueError(f"No regressor{label} is left to estimate. {self._warned()}")
         if len(excluded) < len(endogenous):
+            cure = "Add to instruments=[...], or pass Z."
+            if endogenous[0].source == FORMULA:
+                cure = "Add instruments after the ~ in the formula's bracket."
             raise ValueError(
                 f"The model is not identified: the {len(endogenous)} endogenous columns "
                 f"{listing([ref.name for ref in endogenous])}{label} need at least as many "
-                f"excluded instruments, and have {len(excluded)}. Add to instruments=[...], or "
-                "pass Z. " + self._warned()
+                f"excluded instruments, and have {len(excluded)}. {cure} {self._warned()}"
             )
         coefficients, basis = orthonormal(self.design, self.positions(exogenous + excluded))
         if endogenous:

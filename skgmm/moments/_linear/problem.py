@@ -19,11 +19,12 @@ from skgmm._problem.first_stage import FirstStage
 from skgmm._problem.hat import Hat
 from skgmm._problem.instrumented import InstrumentedProblem
 from skgmm._problem.problem import NO_PARAMETERS, Problem
-from skgmm._problem.regression import Projection
+from skgmm._problem.regression import Projection, Projectors
 from skgmm._problem.structure import HeldOut, Stage
 
 from .absorb import SweptDesign
 from .design import Design
+from .factor_instrument import FactorInstrument
 from .sums import BlockSums, MomentSet, Product, instruments_on
 
 
@@ -38,6 +39,7 @@ class LinearProblem(InstrumentedProblem):
 
     linear = True
     unlearned = 0.0  # as in HeldOut
+    factor: FactorInstrument | None = None  # for which the excluded instruments only stand in
 
     def __init__(
         self,
@@ -83,6 +85,7 @@ class LinearProblem(InstrumentedProblem):
         problem = LinearProblem(self.design, equations, self.names, moment_names, self.layout, sums)
         problem.row_labels = self.row_labels
         problem.unlearned = self.unlearned
+        problem.factor = self.factor
         problem.outcome_shares = self.outcome_shares
         return problem.for_training() if self.known_identified else problem
 
@@ -278,7 +281,8 @@ class LinearProblem(InstrumentedProblem):
 
     def diagnostics(self, result: Result) -> Diagnostics:
         fits = tuple(self._equation_fit(k, result) for k in range(len(self.equations)))
-        return Diagnostics(self.first_stages(result), equations=fits)
+        diagnostics = Diagnostics(self.first_stages(result), equations=fits)
+        return diagnostics if self.factor is None else self.factor.corrected(diagnostics)
 
     def _equation_fit(self, k: int, result: Result) -> EquationFit:
         equation = self.equations[k]
@@ -361,10 +365,24 @@ class LinearRegression:
         return np.sqrt(self.problem.layout.weighted_shares)
 
     def rows(self, columns: Array) -> Array:
-        result = np.empty((len(self._roots), columns.shape[1]))
-        for rows, block in self.problem.design.blocks():
-            result[rows] = (columns.T @ block * self._roots[rows]).T
-        return result
+        return self.problem.design.combined(columns) * self._roots[:, None]
+
+    def raw_rows(self, columns: Array) -> Array:
+        design = self.problem.design
+        return Design(design.columns, design.shifts, None).combined(columns) * self._roots[:, None]
+
+    def projectors(self, clusters: Grouping | None) -> Projectors:
+        design = self.problem.design
+        controls, excluded = np.split(
+            self.equation.instruments, [self.equation.n_exogenous], axis=1
+        )
+        if self.problem.factor is not None:
+            return self.problem.factor.projectors(self.rows(controls), self._roots)
+        short = design.projector(controls, self._roots)
+        if self.problem.swept is not None:
+            short += self.problem.swept.effects.projector(self._roots, clusters)
+        added = design.projector(excluded, self._roots)
+        return Projectors(short, short + added, added)
 
     def absorbed(self, clusters: Grouping | None) -> Hat:
         swept = self.problem.swept

@@ -15,6 +15,7 @@ from skgmm.moments._column_roles import Roles
 from skgmm.moments._formula.formula import Formula
 
 from .driver import LinearDriver, roles_of
+from .factor_driver import FactorDriver, large_factor
 from .partialled import PartialledDriver
 from .partitioned import Partitions
 
@@ -79,6 +80,8 @@ class LinearIV(BuiltInModel):
 class LinearIVDriver(LinearDriver):
     """The equations of a ``LinearIV``: one per outcome, all with the same roles."""
 
+    keeps_factors = False  # the method needs only the first stage's predictions
+
     def __init__(self, spec: LinearIV) -> None:
         super().__init__(spec)
         self.requires_y = spec.formula is None
@@ -89,6 +92,13 @@ class LinearIVDriver(LinearDriver):
         if self.requires_y:
             require_y(sample, "A linear model")
         return [roles_of(self.spec, sample, sample.columns("y"), reserved)], None
+
+    def replicas(self, sample: Sample) -> list[ModelDriver]:
+        if not self.keeps_factors or not (factor := large_factor(self.spec.formula, sample)):
+            return [self]
+        driver = FactorDriver(self.spec, factor)
+        driver.leaves_out = self.leaves_out
+        return [driver]
 
     def bind_partitioned(self, header: Sample, arguments: dict[str, Any]) -> Problem:
         if self.spec.formula is not None or self.spec.absorb is not None:

@@ -1,0 +1,132 @@
+"""A factor of instruments that is kept whole gives the fit of its dummies."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+
+from skgmm import ClusterCovariance, HomoskedasticCovariance, IVRegressor
+from skgmm import inference as infer
+from skgmm.inference import _restore
+from skgmm.moments._linear import factor_driver
+
+pytestmark = pytest.mark.filterwarnings("ignore:Dropped the redundant|.*absorbed effects use up")
+
+RANDOM = np.random.default_rng(0)
+N = 900
+DATA = pd.DataFrame({"judge": RANDOM.integers(60, size=N), "year": RANDOM.integers(4, size=N)})
+DATA["court"] = DATA["judge"] // 12 * 3 + RANDOM.integers(3, size=N)
+DATA["day"] = RANDOM.integers(150, size=N)
+DATA[["w", "v", "e"]] = RANDOM.normal(size=(N, 3))
+DATA["senior"] = np.cos(DATA["judge"])  # a control that the judges' dummies span
+DATA["x"] = np.sin(DATA["judge"] ** 2) + DATA["w"] + DATA["v"]
+DATA["x2"] = np.cos(DATA["judge"] ** 3) + DATA["e"]
+DATA["y"] = 5 + DATA["x"] + DATA["w"] + DATA["v"] + DATA["e"]
+WEIGHTS = RANDOM.uniform(0.5, 2, N)
+
+
+@pytest.fixture
+def kept_whole(monkeypatch):
+    def fit(estimator, data=DATA, **fit_params):
+        with monkeypatch.context() as patch:
+            patch.setattr(factor_driver, "MOST_DUMMIES", 20)
+            fitted = clone(estimator).fit(data, **fit_params)
+        assert "first-stage prediction" in str(fitted.summary())
+        return pickle.loads(pickle.dumps(fitted))
+
+    return fit
+
+
+@pytest.mark.parametrize("method", ["2sls", "jive", "ujive"])
+@pytest.mark.parametrize(
+    "formula, options, weights",
+    [
+        ("y ~ [x ~ C(judge)]", {}, None),
+        ("y ~ w + senior + C(year) + [x ~ C(judge)]", {"debiased": True}, WEIGHTS),
+        ("y ~ w + [x + x2 ~ C(judge)]", {"absorb": "court"}, None),
+        ("y ~ w + [x ~ C(judge)]", {"absorb": ["court", "year"]}, WEIGHTS),
+        (
+            "y ~ w + [x ~ C(judge)]",
+            {"absorb": "court", "covariance": ClusterCovariance("day")},
+            None,
+        ),
+    ],
+    ids=["alone", "controls", "two columns", "two factors", "clusters"],
+)
+def test_the_estimates_and_errors(kept_whole, method, formula, options, weights):
+    model = IVRegressor(formula=formula, method=method, **options)
+    whole = kept_whole(model, sample_weight=weights)
+    dummies = model.fit(DATA, sample_weight=weights)
+    assert_allclose(whole.params_, dummies.params_, rtol=1e-7)
+    assert_allclose(whole.cov_params_, dummies.cov_params_, rtol=1e-6, atol=1e-12)
+    assert_allclose(whole.predict(DATA.drop(columns="judge")), dummies.predict(DATA), rtol=1e-6)
+
+
+def test_the_first_stage_is_the_classical_one_and_j_is_declined(kept_whole):
+    formula = "y ~ w + senior + [x + x2 ~ C(judge)]"
+    model = IVRegressor(formula=formula, absorb="court", covariance=HomoskedasticCovariance())
+    whole = kept_whole(model.set_params(debiased=True))
+    known = whole.first_stage_.dropna(axis=1)
+    assert {"f_statistic", "partial_r2", "cragg_donald"} <= set(known)
+    assert_allclose(known, model.fit(DATA).first_stage_[known.columns], rtol=1e-7)
+    assert whole.j_test_.df == model.j_test_.df
+    assert "covariance of all" in whole.j_test_.reason
+
+
+def test_other_inference_makes_the_dummies_or_says_why_not(kept_whole, monkeypatch):
+    model = IVRegressor(formula="y ~ w + [x ~ C(judge)]")
+    whole = kept_whole(model)
+    found, want = (infer.weak_iv_test(fit, DATA, value=1) for fit in (whole, model.fit(DATA)))
+    assert (found.statistic, found.df) == (pytest.approx(want.statistic), want.df)
+    assert np.isfinite(whole.score(DATA.assign(judge=DATA["judge"] + DATA["year"] // 3 * 60)))
+    monkeypatch.setattr(_restore, "_MOST_EXPANDED", 30)
+    with pytest.raises(ValueError, match="covariance of all 59 dummies"):
+        infer.weak_iv_set(whole, DATA)
+    assert_allclose(infer.residuals(whole, DATA), infer.residuals(model, DATA), atol=1e-8)
+
+
+def projection(columns):
+    return columns @ np.linalg.pinv(columns)
+
+
+def test_ujive_follows_kolesars_formula():
+    fit = IVRegressor(formula="y ~ w + [x ~ C(judge)]", absorb="court", method="ujive").fit(DATA)
+    controls = pd.get_dummies(DATA["court"], dtype=float).join(DATA["w"]).to_numpy()
+    W = projection(controls)
+    H = projection(np.hstack([controls, pd.get_dummies(DATA["judge"], dtype=float)]))
+    M = np.eye(N) - H
+    G = H - W - (np.diag(H - W) / np.diag(M))[:, None] * M
+    x, y = DATA["x"].to_numpy(), DATA["y"].to_numpy()
+    z = G @ x
+    e = y - x * (z @ y) / (z @ x)
+    assert_allclose(fit.params_["x"], z @ y / (z @ x))
+    scores = z * (e - W @ e) + (G.T @ e) * (M @ x)
+    assert_allclose(fit.std_errors_["x"], np.linalg.norm(scores) / abs(z @ x))
+
+
+@pytest.mark.parametrize("whole", [False, True])
+def test_rows_of_leverage_one_are_named_or_dropped(kept_whole, whole):
+    data = DATA.assign(judge=DATA["judge"].where(~DATA.index.isin([7, 11]), 100 + DATA.index))
+    model = IVRegressor(formula="y ~ w + [x ~ C(judge)]", method="jive")
+    fit = kept_whole if whole else lambda estimator, data: clone(estimator).fit(data)
+    with pytest.raises(ValueError, match=r"They are \[7, 11\]. Pass drop_singletons=True"):
+        fit(model, data)
+    dropped = fit(clone(model).set_params(drop_singletons=True), data)
+    assert_allclose(dropped.std_errors_, model.fit(data.drop([7, 11])).std_errors_)
+    assert len(infer.residuals(dropped, data)) == N - 2
+
+
+def test_clustering_by_the_judge_gets_advice_that_can_be_followed():
+    model = IVRegressor(formula="y ~ [x ~ C(judge)]", method="jive")
+    with pytest.raises(ValueError, match="Cluster by the unit that was assigned"):
+        model.set_params(covariance=ClusterCovariance("judge")).fit(DATA)
+    assert model.set_params(covariance=ClusterCovariance("day")).fit(DATA).std_errors_["x"] > 0
+
+
+def test_debiased_scales_the_errors_of_the_jackknife():
+    model = IVRegressor(formula="y ~ w + [x ~ C(judge)]", method="jive")
+    plain = model.fit(DATA).cov_params_
+    assert_allclose(model.set_params(debiased=True).fit(DATA).cov_params_, plain * N / (N - 3))
