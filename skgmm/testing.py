@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 from sklearn.base import clone
 
+from skgmm._data.table import Table
 from skgmm._engine.bound_fit import BoundFit
 from skgmm._problem.problem import NO_PARAMETERS, FixedRows
 from skgmm.base import MomentCovariance, MomentModel, RowInfo
@@ -315,7 +316,7 @@ class _CovarianceChecks(_Checks):
         z0, z1, v, e = self.draw(4).T
         self.X = pd.DataFrame({"_x": z0 + z1 + v, "_z0": z0, "_z1": z1})
         if columns is not None:
-            self.X = self.X.join(columns.reset_index(drop=True))
+            self.X = self.X.join(Table(columns, "X").frame().reset_index(drop=True))
         self.y = self.X["_x"] + v + e
 
     def draw(self, width: int) -> np.ndarray:

@@ -47,7 +47,8 @@ class HACCovariance(MomentCovariance):
         The weight of each moment in an automatic bandwidth. With the default of 1 each, the moment
         in the largest units decides; "unit_free" standardises the moments first.
     time : str or int, optional
-        The column of X that holds the period: whole numbers, date codes, dates or pandas periods.
+        The column of X that holds the period: whole numbers, date codes, years such as 2015.75,
+        dates or pandas periods.
         It may name a level of the index, and "index" names an index without a name. Rows may
         then come in any order, and gaps stay gaps. Without ``entity``, rows of the same period
         are summed, which gives the estimator of Driscoll and Kraay (1998).

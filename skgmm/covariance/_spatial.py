@@ -42,7 +42,7 @@ class SpatialCovariance(MomentCovariance):
         "uniform" gives all neighbours the weight 1. "bartlett" falls linearly to 0 at the cutoff.
     distance : {"great_circle", "equirectangular"}, default="great_circle"
         For latitude and longitude. The second treats the earth as flat between two places. They
-        are what fixest calls "spherical" and "triangular".
+        are what fixest calls "spherical" and "triangular", and use its radius of 6,376 km.
     time : str or int, optional
         For a panel: the column of X that holds the period. Neighbours then count only within the
         same period. Without it, they count at any two times, as does a place with itself.

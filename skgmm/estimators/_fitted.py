@@ -14,7 +14,6 @@ from skgmm._engine.record import Record
 from skgmm._engine.size import j_cautions, parameter_cautions, warn_of_size
 from skgmm._engine.wald import fit_statistics, parameter_table, wald
 from skgmm._numerics.linalg import Array
-from skgmm._parameters import documented
 from skgmm._problem.hypothesis import HypothesisTest
 from skgmm._summary.summary import Summary, summarize
 from skgmm.moments._crossfit import CrossFitted
@@ -152,13 +151,13 @@ class FittedEstimator(TableEstimator):
             return record.tests["lr"].statistic
         return float(record.n * np.sum((self._whitener() @ record.mean) ** 2))
 
-    @documented
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Return Wald confidence intervals.
 
         Parameters
         ----------
-        %(level)s
+        level : float, default=0.95
+            The confidence level.
 
         Returns
         -------
@@ -169,13 +168,16 @@ class FittedEstimator(TableEstimator):
         warn_of_size(parameter_cautions(self._record))
         return table[["lower", "upper"]]
 
-    @documented
     def wald_test(self, hypothesis: Any) -> HypothesisTest:
         """Test restrictions on the parameters; see :func:`skgmm.inference.wald_test`.
 
         Parameters
         ----------
-        %(hypothesis)s
+        hypothesis : str, (R, r) or callable
+            Text such as ``"gy = 0, r3 = 0"`` or ``"a / (1 - b) = 1"``, with ``+ - * / ^``, ``exp``,
+            ``log`` and ``sqrt``. It is parsed and never executed. Names may hold any characters,
+            and backticks quote them. Or a pair for ``R @ theta = r``. Or a function of the
+            parameters, indexed by name or position, that is zero under the null.
 
         Returns
         -------

@@ -7,14 +7,12 @@ from typing import Any
 
 from skgmm._engine.method import Method
 from skgmm._methods.gmm.method import GMM
-from skgmm._parameters import documented
 from skgmm._storage import stored
 
 from ._general import GeneralEstimator
 
 
 @stored("GMMEstimator")
-@documented
 class GMMEstimator(GeneralEstimator):
     """The generalized method of moments (Hansen 1982). This is not a Gaussian mixture.
 
@@ -23,11 +21,26 @@ class GMMEstimator(GeneralEstimator):
 
     Parameters
     ----------
-    %(moments, theta0, jacobian, predict_function)s
+    moments : model or callable, optional
+        A model from :mod:`skgmm.moments`, by default ``LinearIV()``. Or a function
+        ``moments(theta, X)``, or ``moments(theta, X, y)`` when y is passed, that returns one row
+        per observation and one column per moment. ``theta`` is an array in the order of ``theta0``.
+    theta0 : sequence, dict or Series, optional
+        The starting values, which a function needs. A dict or Series names the parameters.
+    jacobian : callable, optional
+        With the arguments of ``moments``: the q x p derivative of their mean. It is checked once
+        against a numerical one.
+    predict_function : callable, optional
+        ``predict_function(theta, X)`` makes ``predict`` available for a function of your own.
     method : {"twostep", "onestep", "iterated", "cue"}, default="twostep"
         How the moments are weighted: by ``initial_weight`` alone, then once by the inverse of
         their covariance, so again until the estimate settles, or continuously updated.
-    %(covariance)s
+    covariance : object, optional
+        How the rows vary together: :class:`~skgmm.covariance.RobustCovariance` (the default),
+        :class:`~skgmm.covariance.ClusterCovariance`, :class:`~skgmm.covariance.HACCovariance`,
+        :class:`~skgmm.covariance.CosineCovariance`, :class:`~skgmm.covariance.SpatialCovariance`,
+        :class:`~skgmm.covariance.HomoskedasticCovariance`, a subclass of
+        :class:`~skgmm.base.MomentCovariance`, or anything with ``fit`` and ``covariance_``.
     initial_weight : {"auto", "identity"} or array of shape (q, q), default="auto"
         The weight of the first or only step. "auto" is the inverse of Z'Z / n for a model with
         instruments, and the identity otherwise.
@@ -37,14 +50,81 @@ class GMMEstimator(GeneralEstimator):
         was minimised. "windmeijer" corrects two-step errors for the estimated weight.
         "misspecified" stays valid when no parameter satisfies all the moments. "hc2", "hc3",
         "cr2" and "cr3" correct one-step errors of a linear equation for leverage.
-    %(exclude_moments, bounds, constraints, optimizer, optimizer_options, jacobian_step)s
-    %(n_init, random_state, n_jobs, warm_start, verbose, tol, max_iter)s
-    %(debiased, calibrated, missing, weight_type)s
+    exclude_moments : list of str or int, optional
+        Moments to leave out, by name or position.
+    bounds : dict, sequence of (low, high) or scipy.optimize.Bounds, optional
+        Limits on each parameter, where ``None`` means none. The summary flags an estimate on a
+        bound.
+    constraints : str, SciPy constraint, or a list of those, optional
+        Such as ``"lag1 + lag2 <= 1, x1 = x2"``; they may be nonlinear. Each equality takes one
+        parameter out of the degrees of freedom and the covariance. Fixing all the parameters
+        evaluates the model at that point.
+    optimizer : str or callable, default="auto"
+        "auto" solves linear fixed-weight problems in closed form, other fixed-weight problems by
+        trust-region least squares, and the rest by preconditioned SLSQP; moments with steps get
+        Nelder-Mead. Or any method of :func:`scipy.optimize.minimize` by name, which runs on
+        rescaled parameters. Or a function ``optimizer(fun, x0, jac, bounds, constraints)`` of the
+        free parameters that returns the minimiser, or a result with ``x``. Whichever runs, the
+        first-order conditions decide on ``converged_``.
+    optimizer_options : dict, optional
+        The ``options`` of a named method, or keywords for a function.
+    jacobian_step : float, sequence or dict, optional
+        For moments that are not smooth: the half-width of the central difference, in the units of
+        each parameter. By default, steps in the moments are detected and a width is chosen. The
+        summary states it.
+    n_init : int, default=1
+        The number of starts. All but the first are random: even between finite bounds, otherwise
+        normal around ``theta0``. The lowest criterion wins; a warning reports other minima.
+    random_state : int or RandomState, default=0
+        The seed of the random starts.
+    n_jobs : int, optional
+        The number of starts that run in parallel.
+    warm_start : bool, default=False
+        Let each stage of the search start from the previous fit, where that is the better start.
+    verbose : int, default=0
+        1 prints each stage, and 2 each iteration.
+    tol : float, default=1e-6
+        The precision that an iterative method aims for, in standard errors. A fit has converged if
+        the remaining step is within ``max(tol, 1e-4)``.
+    max_iter : int, default=500
+        The limit on the iterations of each search, and on the updates of an iterated weight.
+    debiased : bool, default=False
+        Correct for a small sample, as Stata's ``small`` does: multiply the covariance by n / (n -
+        p) and use t in place of z. For C clusters the factor is C / (C - 1) (n - 1) / (n - p), with
+        C - 1 degrees of freedom.
+    calibrated : bool, default=False
+        Use the best known small-sample errors and distributions for this covariance and method, so
+        that a 5% test rejects about 5% of the time. It applies to every p-value and interval, and
+        the summary says what was chosen. A default ``HACCovariance()`` then takes a longer
+        bandwidth, which can change an efficient estimate. The default gives the digits of Stata and
+        R, and warns where those cannot be trusted. See :doc:`/inference`.
+    missing : {"raise", "drop"}, default="raise"
+        What to do with incomplete rows. Dropped rows are counted in the summary, and stay gaps in
+        time.
+    weight_type : {"sampling", "frequency"}, default="sampling"
+        What ``sample_weight`` means. Sampling weights multiply the rows of the moments. Frequency
+        weights repeat them.
 
     Attributes
     ----------
-    %(params_, std_errors_, j_test_)s
-    %(covariance_estimator_, converged_, n_iter_, n_obs_, n_features_in_, feature_names_in_)s
+    params_ : Series
+        The estimates, by name. :meth:`summary` shows them with everything else.
+    std_errors_ : Series
+        Their standard errors.
+    j_test_ : HypothesisTest
+        The test of the overidentifying restrictions.
+    covariance_estimator_ : object
+        The fitted clone of ``covariance``, at the estimate.
+    converged_ : bool
+        Whether the estimate passed the check of its first-order conditions.
+    n_iter_ : int
+        The iterations that the search took.
+    n_obs_ : int
+        The number of observations that were used.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of str
+        Their names, if X had any.
 
     Examples
     --------

@@ -13,7 +13,6 @@ from skgmm._engine.options import FitOptions
 from skgmm._methods.gmm.method import GMM, check_cov_type
 from skgmm._methods.kclass import KClass, TwoStage
 from skgmm._methods.many import MANY, Jackknife, UnbiasedJackknife
-from skgmm._parameters import documented
 from skgmm._problem.hypothesis import HypothesisTest
 from skgmm._problem.model import ModelDriver
 from skgmm._storage import stored
@@ -30,7 +29,6 @@ METHODS = ("2sls", *K_CLASS, *JACKKNIVES, "twostep", "iterated", "cue")
 
 
 @stored("IVRegressor")
-@documented
 class IVRegressor(MomentEstimator):
     """Linear regression with instrumental variables. With no roles given, it is OLS.
 
@@ -39,19 +37,55 @@ class IVRegressor(MomentEstimator):
 
     Parameters
     ----------
-    %(endogenous, instruments, exogenous, formula, absorb, drop_singletons)s
-    %(partial_out, fit_intercept)s
+    endogenous : columns of X, optional
+        The regressors that are correlated with the error, and so need instruments. Here and below,
+        columns are names, positions, a mask, a slice, or a callable such as
+        :func:`~sklearn.compose.make_column_selector`.
+    instruments : columns of X, optional
+        The excluded instruments: columns that move the endogenous ones, but not the outcome
+        directly. If Z is passed to ``fit``, they are chosen from Z (by default all of it) and the
+        rest of X is exogenous.
+    exogenous : columns of X or "rest", optional
+        The controls, which instrument themselves. Once they are given, other columns are ignored.
+        If they are not, and ``instruments`` come from X, a column without a role is an error. Do
+        not use "rest" in a search over instruments: those that a candidate leaves out become its
+        controls.
+    formula : str, optional
+        In place of the three roles: ``"y ~ a + I(a**2) + C(b) + [x ~ z1 + z2]"``. Without a left
+        side, y comes from ``fit``. A formula is Python code: never take one from a stranger.
+    absorb : columns of X, optional
+        Factors whose fixed effects are swept out; ``"a:b"``, ``"a#b"`` or ``"a^b"`` is an
+        interaction. ``predict`` adds the effects back, and warns that it gives an unseen level the
+        average. ``score`` sweeps the held-out rows afresh.
+    drop_singletons : bool, default=False
+        Leave out the rows that are alone in an absorbed level, as reghdfe does. That changes the
+        counts of rows and clusters, and no estimate.
+        For a jackknife, also drop the rows of leverage 1, which no other row can predict.
+    partial_out : regressor or CrossFit, optional
+        Learn the controls' effect instead of assuming that it is linear: double machine learning.
+        The outcome, endogenous columns and instruments become their cross-fitted residuals on the
+        ``exogenous`` columns, and there is no intercept. Without instruments, each endogenous
+        column is its own. :class:`~skgmm.moments.CrossFit` sets the folds and a learner for each
+        role.
+    fit_intercept : bool, default=True
+        Whether to add a constant, as a regressor and an instrument.
     method : str, default="2sls"
         "2sls" is two-stage least squares. "liml" (limited information maximum likelihood) and
         "fuller" are less biased with many or modest instruments, and "kclass" takes a fixed
         ``kappa``. "jive" is Kolesar's jackknife, for many instruments such as judges.
-        "ujive" is its form in R's ManyIV, with errors that allow effects to vary. "twostep",
+        "ujive" is its form in R's ManyIV, with errors that allow effects to vary, and are
+        conservative if they do not. "twostep",
         "iterated" and "cue" are efficient GMM.
     kappa : float, default=1.0
         For "kclass": 0 is OLS and 1 is 2SLS.
     fuller_alpha : float, default=1.0
         For "fuller": kappa is LIML's, less ``fuller_alpha / (n - q)``.
-    %(covariance)s
+    covariance : object, optional
+        How the rows vary together: :class:`~skgmm.covariance.RobustCovariance` (the default),
+        :class:`~skgmm.covariance.ClusterCovariance`, :class:`~skgmm.covariance.HACCovariance`,
+        :class:`~skgmm.covariance.CosineCovariance`, :class:`~skgmm.covariance.SpatialCovariance`,
+        :class:`~skgmm.covariance.HomoskedasticCovariance`, a subclass of
+        :class:`~skgmm.base.MomentCovariance`, or anything with ``fit`` and ``covariance_``.
     cov_type : str, default="standard"
         The formula for the standard errors, given the covariance. For 2SLS and OLS, "hc2" and
         "hc3" correct robust errors for leverage, and "cr2" and "cr3" clustered ones; "cr2" has
@@ -59,12 +93,48 @@ class IVRegressor(MomentEstimator):
         holds when those are many. For GMM, "fixed_weight" and "sandwich" use the weight that was
         minimised, and "windmeijer" corrects two-step errors for the estimated weight.
         "misspecified" keeps 2SLS and GMM valid when no parameter satisfies all the moments.
-    %(tol, max_iter, debiased, calibrated, missing, weight_type)s
+    tol : float, default=1e-6
+        The precision that an iterative method aims for, in standard errors. A fit has converged if
+        the remaining step is within ``max(tol, 1e-4)``.
+    max_iter : int, default=500
+        The limit on the iterations of each search, and on the updates of an iterated weight.
+    debiased : bool, default=False
+        Correct for a small sample, as Stata's ``small`` does: multiply the covariance by n / (n -
+        p) and use t in place of z. For C clusters the factor is C / (C - 1) (n - 1) / (n - p), with
+        C - 1 degrees of freedom.
+    calibrated : bool, default=False
+        Use the best known small-sample errors and distributions for this covariance and method, so
+        that a 5% test rejects about 5% of the time. It applies to every p-value and interval, and
+        the summary says what was chosen. A default ``HACCovariance()`` then takes a longer
+        bandwidth, which can change an efficient estimate. The default gives the digits of Stata and
+        R, and warns where those cannot be trusted. See :doc:`/inference`.
+    missing : {"raise", "drop"}, default="raise"
+        What to do with incomplete rows. Dropped rows are counted in the summary, and stay gaps in
+        time.
+    weight_type : {"sampling", "frequency"}, default="sampling"
+        What ``sample_weight`` means. Sampling weights multiply the rows of the moments. Frequency
+        weights repeat them.
 
     Attributes
     ----------
-    %(params_, std_errors_, j_test_)s
-    %(covariance_estimator_, converged_, n_iter_, n_obs_, n_features_in_, feature_names_in_)s
+    params_ : Series
+        The estimates, by name. :meth:`summary` shows them with everything else.
+    std_errors_ : Series
+        Their standard errors.
+    j_test_ : HypothesisTest
+        The test of the overidentifying restrictions.
+    covariance_estimator_ : object
+        The fitted clone of ``covariance``, at the estimate.
+    converged_ : bool
+        Whether the estimate passed the check of its first-order conditions.
+    n_iter_ : int
+        The iterations that the search took.
+    n_obs_ : int
+        The number of observations that were used.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of str
+        Their names, if X had any.
 
     Examples
     --------

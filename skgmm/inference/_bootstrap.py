@@ -21,7 +21,6 @@ from skgmm._methods.calibration import run_calibrated
 from skgmm._numerics.linalg import Array
 from skgmm._numerics.parallel import run_jobs
 from skgmm._numerics.progress import progress_bar
-from skgmm._parameters import documented
 from skgmm._storage import stored
 
 from ._linear_bootstrap import linear_replicates
@@ -78,13 +77,13 @@ class BootstrapResult:
         """The standard deviations of the replicates."""
         return self.replicates.std().rename("std_error")
 
-    @documented
     def conf_int(self, level: float = 0.95, method: str = "studentized") -> pd.DataFrame:
         """Return confidence intervals.
 
         Parameters
         ----------
-        %(level)s
+        level : float, default=0.95
+            The confidence level.
         method : {"studentized", "percentile"}, default="studentized"
             The first is the symmetric bootstrap-t interval, which is the more accurate.
 
@@ -117,7 +116,6 @@ class BootstrapResult:
         return "\n".join(lines)
 
 
-@documented
 def bootstrap(
     estimator: Any,
     X: Any,
@@ -140,7 +138,12 @@ def bootstrap(
 
     Parameters
     ----------
-    %(estimator, X, y)s
+    estimator : fitted estimator, Pipeline or search
+        The fit. A Pipeline or search must end in an estimator of this library.
+    X : array-like or data frame
+        The rows that it was fitted to. Any others are refused.
+    y : array-like, optional
+        Their outcomes, if ``fit`` had them.
     n_resamples : int, default=999
         The number of resamples.
     method : {"auto", "iid", "cluster", "block"}, default="auto"
@@ -155,7 +158,8 @@ def bootstrap(
         The number of jobs that run in parallel.
     progress : bool, default=True
         Whether to show a progress bar.
-    %(**fit_params)s
+    **fit_params
+        The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
 
     Returns
     -------

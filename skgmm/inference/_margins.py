@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from functools import partial
+from collections.abc import Callable
 from typing import Any
 
 import narwhals as nw
@@ -25,7 +25,7 @@ from skgmm.moments._user_function import call_predict
 
 from ._restore import require_convergence, restore, used_rows
 
-_STEP = 1e-3  # in standard deviations of a column, or in standard errors of the parameters
+_STEP = 1e-4  # in standard deviations of a column
 
 
 def marginal_effects(
@@ -91,9 +91,6 @@ def marginal_effects(
             "long-run effect in a dynamic panel, use delta_method."
         )
     table = Table(X, "X")
-    names = table.select(columns, "columns") or [n for n in table.names if n in record.names]
-    if not names:
-        raise ValueError("No column of X has a coefficient of its own. Name some, as columns=.")
 
     def read(data: Any) -> Sample:
         for step in unwrap(estimator)[1]:
@@ -101,17 +98,20 @@ def marginal_effects(
         return record.read(data, {"y": y, **fit_params})
 
     observed = read(X)
+    # A scaler may have lost the names. It keeps the order.
+    seen = (
+        observed.X.names
+        if not observed.X.named and len(observed.X.names) == len(table.names)
+        else table.names
+    )
+    pairs = zip(table.names, seen, strict=True)
+    names = table.select(columns, "columns") or [n for n, own in pairs if own in record.names]
+    if not names:
+        raise ValueError("No column of X has a coefficient of its own. Name some, as columns=.")
     rows = used_rows(observed.X.row_labels(), fit.problem.row_labels)
     estimates, errors, dfs = [], [], []
     for name in names:
-        values = table.numbers(name).astype(float)
-        if np.isin(values[rows], (0, 1)).all():
-            low, high, width = 0 * values, 0 * values + 1, 1.0
-        else:
-            step = _STEP * values[rows].std()
-            low, high, width = values - step, values + step, 2 * step
-        ends = [read(_with_column(table, name, changed)) for changed in (low, high)]
-        effects = partial(_row_effects, record, observed, ends, width, rows)
+        effects = _Column(record, table, name, read, observed, rows).effects()
         estimate, error, gradient = _average(record, fit, effects)
         estimates.append(estimate)
         errors.append(error)
@@ -136,18 +136,70 @@ def _with_column(table: Table, name: str, values: Array) -> Any:
     return changed
 
 
-def _row_effects(
-    record: Record, observed: Sample, ends: list[Sample], width: float, rows: Array, theta: Array
-) -> Array:
-    model = record.model
-    if model.own_predict is None:
-        low, high = (model.counterfactual(theta, observed, end) for end in ends)
-    else:
-        low, high = (call_predict(model.own_predict, theta, end) for end in ends)
-    effects = np.ravel(high - low)[rows] / width
-    if not np.isfinite(effects).all():
-        raise ValueError("The prediction has no derivative in some rows. Choose other columns.")
-    return effects
+class _Column:
+    """One column of X, and the outcomes that the fit predicts as that column changes."""
+
+    def __init__(
+        self,
+        record: Record,
+        table: Table,
+        name: str,
+        read: Callable[[Any], Sample],
+        observed: Sample,
+        rows: Array,
+    ) -> None:
+        self.record = record
+        self.name = name
+        self.observed = observed
+        self.rows = rows
+        self.values = table.numbers(name).astype(float)
+        self.sample_with = lambda values: read(_with_column(table, name, values))
+
+    def _outcomes(self, theta: Array, changed: Sample) -> Array:
+        model = self.record.model
+        if model.own_predict is not None:
+            return np.ravel(call_predict(model.own_predict, theta, changed))[self.rows]
+        return np.ravel(model.counterfactual(theta, self.observed, changed))[self.rows]
+
+    def _between(self, low: Array, high: Array, width: float) -> Callable[[Array], Array]:
+        lower, upper = self.sample_with(low), self.sample_with(high)
+        return lambda theta: (self._outcomes(theta, upper) - self._outcomes(theta, lower)) / width
+
+    def effects(self) -> Callable[[Array], Array]:
+        """Return each row's effect, as a function of the parameters."""
+        values = self.values
+        if np.isin(values[self.rows], (0, 1)).all():
+            self._require_own_row(0 * values, 0 * values + 1)
+            return self._between(0 * values, 0 * values + 1, 1.0)
+        step = _STEP * values[self.rows].std()
+        slopes, finer = (self._between(values - h, values + h, 2 * h) for h in (step, step / 10))
+        try:
+            coarse, fine = slopes(self.record.theta), finer(self.record.theta)
+        except ValueError as error:
+            raise ValueError(
+                f"The model cannot predict at other values of {self.name!r}, so it has no marginal "
+                "effect. For a factor, make dummy columns and ask for theirs."
+            ) from error
+        # Across a jump, a slope grows as the step shrinks.
+        typical = np.sqrt(np.mean(np.minimum(coarse**2, fine**2)))
+        if not (np.abs(coarse - fine) <= 5 * typical).all():
+            raise ValueError(
+                f"The prediction jumps, or is undefined, as {self.name!r} changes, so it has no "
+                "derivative. Make any indicator a column of its own, or compare two predictions."
+            )
+        self._require_own_row(values - step, values + step)
+        return slopes
+
+    def _require_own_row(self, low: Array, high: Array) -> None:
+        """Refuse a model in which changing half the rows moves the predictions of the others."""
+        moved = np.arange(len(low)) % 2 == 0
+        changes = self._between(low, np.where(moved, high, low), 1.0)(self.record.theta)
+        if np.abs(changes[~moved[self.rows]]).max(initial=0) > 1e-6 * np.abs(changes).max():
+            raise ValueError(
+                f"A row's prediction depends on {self.name!r} in other rows, through a lag or a "
+                "term such as x - x.mean(). Write center(x) or scale(x) in the formula, or make "
+                "the term a column."
+            )
 
 
 def _average(record: Record, fit: BoundFit, effects: Any) -> tuple[float, float, Array]:

@@ -10,14 +10,12 @@ import pandas as pd
 from skgmm._data.sample import Sample
 from skgmm._data.table import Table
 from skgmm._numerics.linalg import Array
-from skgmm._parameters import documented
 from skgmm.estimators import GELEstimator
 
 from ._profile import profile_region, profile_set
 from ._sets import ConfidenceRegion, ConfidenceSet
 
 
-@documented
 def mean_set(
     x: Any,
     *,
@@ -26,6 +24,7 @@ def mean_set(
     test: str = "lr",
     level: float = 0.95,
     n_points: int = 40,
+    calibrated: bool = False,
 ) -> ConfidenceSet | ConfidenceRegion:
     """Return the GEL confidence interval for a mean, or the region for two means (Owen 1988).
 
@@ -40,9 +39,12 @@ def mean_set(
         For dependent data.
     test : {"lr", "lm", "j", "wald"}, default="lr"
         The statistic that is inverted. "wald" gives the usual interval or ellipse.
-    %(level)s
+    level : float, default=0.95
+        The confidence level.
     n_points : int, default=40
         The number of points on the boundary of a region.
+    calibrated : bool, default=False
+        Use the small-sample critical values of the estimators' ``calibrated=True``.
 
     Returns
     -------
@@ -65,7 +67,9 @@ def mean_set(
         raise ValueError("x is constant, so its mean has no sampling error to describe.")
     data = pd.DataFrame(rows, table.index)
     start = dict(zip(table.names, rows.mean(axis=0), strict=True))
-    gel = GELEstimator(_deviations, start, method=method, covariance=covariance).fit(data)
+    gel = GELEstimator(
+        _deviations, start, method=method, covariance=covariance, calibrated=calibrated
+    ).fit(data)
     if len(start) == 1 and test == "wald":
         return ConfidenceSet(table.names[0], "Wald", level, [tuple(gel.conf_int(level).iloc[0])])
     if len(start) == 1:

@@ -19,7 +19,6 @@ from skgmm._numerics.progress import progress_bar
 from skgmm._numerics.region import EmptyRegionError
 from skgmm._optimize.criteria import Criterion
 from skgmm._optimize.minimize import Solution
-from skgmm._parameters import documented
 from skgmm.exceptions import ModelWarning
 
 from ._restore import require_convergence, require_criterion, restore
@@ -178,7 +177,6 @@ class Profile:
         return [(low, high) for low, high in values.reshape(-1, 2).tolist()]
 
 
-@documented
 def profile_set(
     estimator: Any,
     X: Any,
@@ -197,13 +195,21 @@ def profile_set(
 
     Parameters
     ----------
-    %(estimator, X, y)s
+    estimator : fitted estimator, Pipeline or search
+        The fit. A Pipeline or search must end in an estimator of this library.
+    X : array-like or data frame
+        The rows that it was fitted to. Any others are refused.
+    y : array-like, optional
+        Their outcomes, if ``fit`` had them.
     parameter : str or int
         The parameter, by name or position.
     test : {"lr", "lm", "j"}, default="lr"
         For GEL, the rise in that specification statistic. For GMM, "lr" and "j" both invert
         :func:`lr_test`, and "lm" inverts :func:`lm_test`.
-    %(level, **fit_params)s
+    level : float, default=0.95
+        The confidence level.
+    **fit_params
+        The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
 
     Returns
     -------
@@ -228,7 +234,6 @@ def profile_set(
     return ConfidenceSet(profile.names[0], test.upper(), level, profile.intervals(limit))
 
 
-@documented
 def profile_region(
     estimator: Any,
     X: Any,
@@ -244,16 +249,23 @@ def profile_region(
 
     Parameters
     ----------
-    %(estimator, X, y)s
+    estimator : fitted estimator, Pipeline or search
+        The fit. A Pipeline or search must end in an estimator of this library.
+    X : array-like or data frame
+        The rows that it was fitted to. Any others are refused.
+    y : array-like, optional
+        Their outcomes, if ``fit`` had them.
     parameters : pair of str or int
         The parameters, by name or position.
     test : {"lr", "lm", "j", "wald"}, default="lr"
         The test that is inverted: likelihood ratio, score, or the rise in J. "wald" gives the usual
         ellipse.
-    %(level)s
+    level : float, default=0.95
+        The confidence level.
     n_points : int, default=40
         The number of points on the boundary.
-    %(**fit_params)s
+    **fit_params
+        The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
 
     Returns
     -------

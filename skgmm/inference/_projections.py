@@ -15,7 +15,7 @@ from skgmm._engine.size import parameter_cautions, warn_of_size
 from skgmm._engine.wald import parameter_table
 from skgmm.estimators import IVRegressor
 from skgmm.estimators._unwrap import record_of
-from skgmm.moments._formula.text import at_horizon
+from skgmm.moments._formula.text import at_horizon, label, split, terms_of
 
 
 def impulse_response(
@@ -84,7 +84,7 @@ def impulse_response(
         own = at_horizon(formula, check_integer("Each horizon", horizon, -(10**6)))
         fit = clone(estimator).set_params(formula=own, missing="drop").fit(X, **fit_params)
         record = record_of(fit)
-        shock = _shock(record, parameter)
+        shock = _shock(record, _name_at(parameter, horizon))
         row = parameter_table(record, level).iloc[shock].to_dict() | {"n_obs": fit.n_obs_}
         if stage := record.diagnostics.first_stage_rows.get(record.names[shock]):
             row["first_stage_f"] = stage["f_statistic"]
@@ -96,6 +96,14 @@ def impulse_response(
         first = next(iter(cautions))
         warn_of_size([f"At the horizons {list(cautions)}. At {first}: {cautions[first]}"])
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("horizon")
+
+
+def _name_at(parameter: Any, horizon: int) -> Any:
+    """Return the name that a term of the formula has at this horizon."""
+    if not isinstance(parameter, str) or at_horizon(parameter, horizon) == parameter:
+        return parameter
+    text = split(at_horizon(parameter, horizon))["controls"]
+    return label(terms_of(text, parameter)[0])
 
 
 def _shock(record: Record, parameter: Any) -> int:

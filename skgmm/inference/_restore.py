@@ -16,7 +16,7 @@ from skgmm.estimators._unwrap import record_of, unwrap
 from skgmm.exceptions import ModelWarning
 from skgmm.moments._linear.factor_driver import FactorDriver
 
-_MOST_EXPANDED = 2500  # levels of a factor; the covariance of so many takes about half a minute
+_MOST_EXPANDED = 2500  # levels of a factor; tests on the dummies of so many take minutes
 
 
 def restore(

@@ -6,20 +6,25 @@ from typing import Any
 
 import pandas as pd
 
-from skgmm._parameters import documented
 from skgmm.moments._panel.problem import PanelProblem
 
 from ._restore import restore
 from ._wald import sensitivity_of
 
 
-@documented
 def observation_moments(estimator: Any, X: Any, y: Any = None, **fit_params: Any) -> pd.DataFrame:
     """Return the moments of each row at the estimate, times any sampling weights.
 
     Parameters
     ----------
-    %(estimator, X, y, **fit_params)s
+    estimator : fitted estimator, Pipeline or search
+        The fit. A Pipeline or search must end in an estimator of this library.
+    X : array-like or data frame
+        The rows that it was fitted to. Any others are refused.
+    y : array-like, optional
+        Their outcomes, if ``fit`` had them.
+    **fit_params
+        The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
 
     Returns
     -------
@@ -42,7 +47,6 @@ def observation_moments(estimator: Any, X: Any, y: Any = None, **fit_params: Any
     )
 
 
-@documented
 def residuals(estimator: Any, X: Any, y: Any = None, **fit_params: Any) -> pd.Series | pd.DataFrame:
     """Return the residual of each row that the fit used.
 
@@ -53,7 +57,12 @@ def residuals(estimator: Any, X: Any, y: Any = None, **fit_params: Any) -> pd.Se
     ----------
     estimator : fitted estimator, Pipeline or search
         A linear model, a system, a dynamic panel or a :class:`~skgmm.moments.NonlinearIV`.
-    %(X, y, **fit_params)s
+    X : array-like or data frame
+        The rows that it was fitted to. Any others are refused.
+    y : array-like, optional
+        Their outcomes, if ``fit`` had them.
+    **fit_params
+        The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
 
     Returns
     -------
@@ -86,7 +95,6 @@ def residuals(estimator: Any, X: Any, y: Any = None, **fit_params: Any) -> pd.Se
     return pd.DataFrame(values.T, labels, record.outcomes or None)
 
 
-@documented
 def influence_functions(estimator: Any, X: Any, y: Any = None, **fit_params: Any) -> pd.DataFrame:
     """Return each row's influence on the estimates, assuming that the moments hold.
 
@@ -95,7 +103,14 @@ def influence_functions(estimator: Any, X: Any, y: Any = None, **fit_params: Any
 
     Parameters
     ----------
-    %(estimator, X, y, **fit_params)s
+    estimator : fitted estimator, Pipeline or search
+        The fit. A Pipeline or search must end in an estimator of this library.
+    X : array-like or data frame
+        The rows that it was fitted to. Any others are refused.
+    y : array-like, optional
+        Their outcomes, if ``fit`` had them.
+    **fit_params
+        The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
 
     Returns
     -------

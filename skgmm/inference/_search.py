@@ -17,7 +17,7 @@ from skgmm._engine.wald import parameter_table
 from skgmm._numerics.parallel import run_jobs
 from skgmm._numerics.progress import progress_bar
 from skgmm.estimators._unwrap import record_of
-from skgmm.exceptions import ModelWarning
+from skgmm.exceptions import DataWarning, ModelWarning
 
 from ._sets import ConfidenceSet, merged
 
@@ -84,6 +84,10 @@ def search_set(
 
 def candidates_of(search: Any) -> list[dict[str, Any]]:
     """Return the settings of each candidate, and warn of a search that misleads."""
+    if hasattr(search, "max_invalid"):
+        raise ValueError(
+            "An InstrumentSearch has its own interval and table: conf_int(), summary()."
+        )
     if not hasattr(search, "cv_results_"):
         raise NotFittedError("This takes a scikit-learn search that has been fitted.")
     if "params" in search.cv_results_:
@@ -112,6 +116,13 @@ def refit_candidates(
     records = [None if isinstance(fit, str) else fit for fit in fits]
     if not any(records):
         raise ValueError(f"No candidate could be fitted to these data. The first: {fits[0]}")
+    if hasattr(search, "best_estimator_") and not _has_the_winner(search, records):
+        warnings.warn(
+            "These data do not reproduce the search's best_estimator_. Pass the same X, y and "
+            "sample_weight as to the search. If a step is random, give it a random_state.",
+            DataWarning,
+            stacklevel=3,
+        )
     halved = hasattr(search, "n_resources_") and search.resource == "n_samples"
     if halved and any(record and record.labels.order for record in records):
         warnings.warn(
@@ -121,6 +132,15 @@ def refit_candidates(
             stacklevel=3,
         )
     return labels, records
+
+
+def _has_the_winner(search: Any, records: list[Record | None]) -> bool:
+    best = record_of(search.best_estimator_)
+    allowed = 1e-3 * np.nan_to_num(best.cov.std_errors) + 1e-9 * np.abs(best.theta)
+    return any(
+        record.names == best.names and (np.abs(record.theta - best.theta) <= allowed).all()
+        for record in filter(None, records)
+    )
 
 
 def _refit(

@@ -102,7 +102,8 @@ def shift_share(
     shares : array, data frame or sparse matrix of shape (n, sectors)
         The share of each sector in each row of X.
     sector_clusters : array-like of shape (sectors,), optional
-        Labels of the groups of sectors whose shocks may be correlated.
+        Labels of the groups of sectors whose shocks may be correlated. A Series is matched to the
+        columns of a frame of shares by its index.
     parameter : str or int, optional
         For OLS: the shift-share regressor.
     value : float, default=0.0
@@ -143,7 +144,8 @@ def shift_share(
 
     # The error of the estimate is sum over sectors of shock_s (shares_s'u), over z'x.
     shocks = _shocks(matrix, z)
-    groups = _read_groups(sector_clusters, len(shocks))
+    _warn_unless_made_of(matrix, regression, j)
+    groups = _read_groups(sector_clusters, shares, len(shocks))
     of_u, of_x = (np.bincount(groups, shocks * (c @ matrix)) for c in (outcome - estimate * x, x))
     _warn_of_few_sectors(np.bincount(groups, (matrix * matrix).sum(axis=0)))
     error = float(np.linalg.norm(of_u) / abs(z @ x))
@@ -185,6 +187,8 @@ def _partialled(record: Record, regression: Regression, parameter: Any) -> tuple
 
 def _read_shares(shares: Any, X: Table) -> sparse.csr_array:
     if not sparse.issparse(shares):
+        if np.ndim(shares) != 2:
+            raise ValueError("shares takes a matrix. For columns of X, pass shares=X[names].")
         table = Sample.read(X, {"shares": shares}).tables["shares"]
         shares = table.matrix(table.names)
     matrix = sparse.csr_array(shares, dtype=float)
@@ -197,9 +201,17 @@ def _read_shares(shares: Any, X: Table) -> sparse.csr_array:
     return matrix
 
 
-def _read_groups(labels: Any, n_sectors: int) -> Array:
+def _read_groups(labels: Any, shares: Any, n_sectors: int) -> Array:
     if labels is None:
         return np.arange(n_sectors)
+    if isinstance(labels, pd.Series) and isinstance(shares, pd.DataFrame):
+        if set(labels.index) == set(shares.columns) and labels.index.is_unique:
+            labels = labels[shares.columns]
+        elif not labels.index.equals(pd.RangeIndex(len(labels))):
+            raise ValueError(
+                "The index of sector_clusters does not name the columns of shares. Align them, or "
+                "pass sector_clusters.to_numpy() if the order is right."
+            )
     groups = pd.factorize(np.asarray(labels).ravel())[0]
     if len(groups) != n_sectors or groups.min() < 0:
         raise ValueError(f"sector_clusters needs a label for each of the {n_sectors} sectors.")
@@ -226,6 +238,31 @@ def _shocks(shares: sparse.csr_array, z: Array) -> Array:
     shocks = np.zeros(len(gram))
     shocks[present] = whitener.T @ (whitener @ (z @ shares)[present])
     return shocks
+
+
+def _warn_unless_made_of(shares: sparse.csr_array, regression: Regression, j: int) -> None:
+    """Warn if the instrument is no weighted sum of the shares, as with misaligned rows."""
+    equation = regression.equation
+    instrument = equation.instruments[:, -1] if equation.endogenous else equation.regressors[:, j]
+    constant = np.eye(len(instrument))[0]
+    controls = np.delete(equation.regressors, j, axis=1)
+    columns = regression.raw_rows(np.column_stack([constant, controls, instrument]))
+    left = (
+        columns
+        - shares @ np.linalg.lstsq((shares.T @ shares).toarray(), shares.T @ columns, rcond=None)[0]
+    )
+    before, after = (
+        part[:, -1] - part[:, :-1] @ np.linalg.lstsq(part[:, :-1], part[:, -1], rcond=None)[0]
+        for part in (columns, left)
+    )
+    if (unexplained := after @ after / (before @ before)) > 0.1:
+        warnings.warn(
+            f"The shares leave {unexplained:.0%} of the instrument unexplained, so it is no sum of "
+            "shares times shocks, and these errors are wrong. Check that the rows of shares are in "
+            "the order of X, and that no sector is missing.",
+            DataWarning,
+            stacklevel=3,
+        )
 
 
 def _warn_of_few_sectors(sizes: Array) -> None:

@@ -17,7 +17,6 @@ from skgmm._methods.estimation import estimate
 from skgmm._methods.kclass import TwoStage
 from skgmm._methods.leverage import POWERS
 from skgmm._numerics.linalg import Array
-from skgmm._parameters import documented
 from skgmm._problem.first_stage import FirstStage
 from skgmm._problem.hypothesis import (
     HypothesisTest,
@@ -69,7 +68,6 @@ def _instrumented(fit: BoundFit, what: str) -> list[Regression]:
     return found
 
 
-@documented
 def first_stages(estimator: Any, X: Any, y: Any = None, **fit_params: Any) -> dict[str, Any]:
     """Regress each endogenous column, and then the outcome, on all the instruments.
 
@@ -80,7 +78,12 @@ def first_stages(estimator: Any, X: Any, y: Any = None, **fit_params: Any) -> di
     ----------
     estimator : fitted estimator, Pipeline or search
         A linear or exponential model.
-    %(X, y, **fit_params)s
+    X : array-like or data frame
+        The rows that it was fitted to. Any others are refused.
+    y : array-like, optional
+        Their outcomes, if ``fit`` had them.
+    **fit_params
+        The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
 
     Returns
     -------
@@ -183,7 +186,6 @@ class InstrumentStrength:
         return self._report.to_html()
 
 
-@documented
 def instrument_strength(
     estimator: Any, X: Any, y: Any = None, **fit_params: Any
 ) -> InstrumentStrength:
@@ -193,7 +195,12 @@ def instrument_strength(
     ----------
     estimator : fitted estimator, Pipeline or search
         A linear or exponential model, with endogenous columns in one equation.
-    %(X, y, **fit_params)s
+    X : array-like or data frame
+        The rows that it was fitted to. Any others are refused.
+    y : array-like, optional
+        Their outcomes, if ``fit`` had them.
+    **fit_params
+        The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
 
     Returns
     -------

@@ -25,7 +25,6 @@ from skgmm._numerics.linalg import (
 from skgmm._numerics.region import Constraint, evaluate
 from skgmm._optimize.criteria import FixedWeight
 from skgmm._optimize.minimize import Solution
-from skgmm._parameters import documented
 from skgmm._problem.derived import Derived
 from skgmm._problem.hypothesis import HypothesisTest, ScalarVariance, given, unavailable
 from skgmm._problem.problem import NO_PARAMETERS, single_regression
@@ -58,7 +57,6 @@ def _under_null(
     return restricted, restricted.under(equalities), equalities
 
 
-@documented
 def lr_test(
     estimator: Any, X: Any, y: Any = None, *, hypothesis: Any, **fit_params: Any
 ) -> HypothesisTest:
@@ -69,8 +67,19 @@ def lr_test(
 
     Parameters
     ----------
-    %(estimator, X, y)s
-    %(hypothesis, **fit_params)s
+    estimator : fitted estimator, Pipeline or search
+        The fit. A Pipeline or search must end in an estimator of this library.
+    X : array-like or data frame
+        The rows that it was fitted to. Any others are refused.
+    y : array-like, optional
+        Their outcomes, if ``fit`` had them.
+    hypothesis : str, (R, r) or callable
+        Text such as ``"gy = 0, r3 = 0"`` or ``"a / (1 - b) = 1"``, with ``+ - * / ^``, ``exp``,
+        ``log`` and ``sqrt``. It is parsed and never executed. Names may hold any characters, and
+        backticks quote them. Or a pair for ``R @ theta = r``. Or a function of the parameters,
+        indexed by name or position, that is zero under the null.
+    **fit_params
+        The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
 
     Returns
     -------
@@ -97,7 +106,6 @@ def lr_test(
     return failed(name, df, restricted.best, solution) or test
 
 
-@documented
 def lm_test(
     estimator: Any, X: Any, y: Any = None, *, hypothesis: Any, **fit_params: Any
 ) -> HypothesisTest:
@@ -107,7 +115,19 @@ def lm_test(
 
     Parameters
     ----------
-    %(estimator, X, y, hypothesis, **fit_params)s
+    estimator : fitted estimator, Pipeline or search
+        The fit. A Pipeline or search must end in an estimator of this library.
+    X : array-like or data frame
+        The rows that it was fitted to. Any others are refused.
+    y : array-like, optional
+        Their outcomes, if ``fit`` had them.
+    hypothesis : str, (R, r) or callable
+        Text such as ``"gy = 0, r3 = 0"`` or ``"a / (1 - b) = 1"``, with ``+ - * / ^``, ``exp``,
+        ``log`` and ``sqrt``. It is parsed and never executed. Names may hold any characters, and
+        backticks quote them. Or a pair for ``R @ theta = r``. Or a function of the parameters,
+        indexed by name or position, that is zero under the null.
+    **fit_params
+        The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
 
     Returns
     -------
@@ -136,7 +156,6 @@ def lm_test(
     )
 
 
-@documented
 def c_test(
     estimator: Any, X: Any, y: Any = None, *, moments: Any, **fit_params: Any
 ) -> HypothesisTest:
@@ -147,11 +166,17 @@ def c_test(
 
     Parameters
     ----------
-    %(estimator, X, y)s
+    estimator : fitted estimator, Pipeline or search
+        The fit. A Pipeline or search must end in an estimator of this library.
+    X : array-like or data frame
+        The rows that it was fitted to. Any others are refused.
+    y : array-like, optional
+        Their outcomes, if ``fit`` had them.
     moments : str, int or a list of those
         The suspect moments, by name or position. In a linear model, a moment has the name of its
         instrument. In a dynamic panel, the name of a group in :func:`group_tests` serves too.
-    %(**fit_params)s
+    **fit_params
+        The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
 
     Returns
     -------
@@ -202,7 +227,6 @@ def unrestricted_regression(fit: BoundFit) -> Regression | None:
     return None if restricted else single_regression(fit.problem)
 
 
-@documented
 def endogeneity_test(
     estimator: Any, X: Any, y: Any = None, *, columns: Any = None, **fit_params: Any
 ) -> HypothesisTest:
@@ -216,10 +240,14 @@ def endogeneity_test(
     ----------
     estimator : fitted estimator, Pipeline or search
         A linear IV model of one equation, without constraints.
-    %(X, y)s
+    X : array-like or data frame
+        The rows that it was fitted to. Any others are refused.
+    y : array-like, optional
+        Their outcomes, if ``fit`` had them.
     columns : str or list of str, optional
         The endogenous columns to test; by default all.
-    %(**fit_params)s
+    **fit_params
+        The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
 
     Returns
     -------

@@ -14,21 +14,24 @@ from skgmm._engine.record import Record
 from skgmm._engine.size import j_cautions, moment_cautions, parameter_cautions, warn_of_size
 from skgmm._engine.wald import ratio_table, wald
 from skgmm._numerics.linalg import Array, Sandwich
-from skgmm._parameters import documented
 from skgmm._problem.hypothesis import HypothesisTest
 from skgmm.estimators._unwrap import record_of
 
 from ._groups import difference_in_hansen
 
 
-@documented
 def wald_test(estimator: Any, hypothesis: Any) -> HypothesisTest:
     """Test restrictions on the parameters, linear or not.
 
     Parameters
     ----------
-    %(estimator)s
-    %(hypothesis)s
+    estimator : fitted estimator, Pipeline or search
+        The fit. A Pipeline or search must end in an estimator of this library.
+    hypothesis : str, (R, r) or callable
+        Text such as ``"gy = 0, r3 = 0"`` or ``"a / (1 - b) = 1"``, with ``+ - * / ^``, ``exp``,
+        ``log`` and ``sqrt``. It is parsed and never executed. Names may hold any characters, and
+        backticks quote them. Or a pair for ``R @ theta = r``. Or a function of the parameters,
+        indexed by name or position, that is zero under the null.
 
     Returns
     -------
@@ -48,17 +51,18 @@ def wald_test(estimator: Any, hypothesis: Any) -> HypothesisTest:
     return wald(record_of(estimator), hypothesis)
 
 
-@documented
 def delta_method(estimator: Any, function: Any, *, level: float = 0.95) -> pd.DataFrame:
     """Estimate functions of the parameters, with standard errors by the delta method.
 
     Parameters
     ----------
-    %(estimator)s
+    estimator : fitted estimator, Pipeline or search
+        The fit. A Pipeline or search must end in an estimator of this library.
     function : str or callable
         Comma-separated expressions, written as for :func:`wald_test`, or a function of the
         parameters that returns a number or a vector.
-    %(level)s
+    level : float, default=0.95
+        The confidence level.
 
     Returns
     -------
@@ -143,13 +147,13 @@ def sensitivity(estimator: Any, *, standardize: bool = False) -> pd.DataFrame:
     return pd.DataFrame(values, record.names, record.moment_names)
 
 
-@documented
 def normalized_moments(estimator: Any) -> pd.DataFrame:
     """Return sqrt(n) times each moment's mean, with its t-ratio, to see which ones J objects to.
 
     Parameters
     ----------
-    %(estimator)s
+    estimator : fitted estimator, Pipeline or search
+        The fit. A Pipeline or search must end in an estimator of this library.
 
     Returns
     -------

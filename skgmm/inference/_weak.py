@@ -17,7 +17,6 @@ from skgmm._engine.size import moment_cautions, warn_of_size
 from skgmm._methods.jackknife_tests import JackknifedForm, has_many
 from skgmm._numerics.linalg import Array
 from skgmm._numerics.progress import progress_bar
-from skgmm._parameters import documented
 from skgmm._problem.hypothesis import (
     HypothesisTest,
     Reference,
@@ -235,7 +234,6 @@ def _warn_of_size(record: Record, name: str, variance: str, p: int, q: int) -> N
         warn_of_size(moment_cautions(record, f"{name} test", p, q, centred=True), stacklevel=5)
 
 
-@documented
 def weak_iv_test(
     estimator: Any,
     X: Any,
@@ -250,7 +248,12 @@ def weak_iv_test(
 
     Parameters
     ----------
-    %(estimator, X, y)s
+    estimator : fitted estimator, Pipeline or search
+        The fit. A Pipeline or search must end in an estimator of this library.
+    X : array-like or data frame
+        The rows that it was fitted to. Any others are refused.
+    y : array-like, optional
+        Their outcomes, if ``fit`` had them.
     value : float, sequence or dict, default=0.0
         The values under the null: of the endogenous coefficients of a linear equation, or else of
         all the parameters, in the order of ``params_``. A dict names a subset, and the others are
@@ -266,7 +269,8 @@ def weak_iv_test(
         the default is Stata's, which rejects too often with few clusters, in short series and
         with many instruments. "null" does not centre the moments, which makes a score test.
         "cosine" replaces a HAC kernel by :class:`~skgmm.covariance.CosineCovariance`.
-    %(**fit_params)s
+    **fit_params
+        The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
 
     Returns
     -------
@@ -301,7 +305,6 @@ def weak_iv_test(
     return replace(found, name=f"{found.name} of {null}")
 
 
-@documented
 def weak_iv_set(
     estimator: Any,
     X: Any,
@@ -321,7 +324,12 @@ def weak_iv_set(
 
     Parameters
     ----------
-    %(estimator, X, y)s
+    estimator : fitted estimator, Pipeline or search
+        The fit. A Pipeline or search must end in an estimator of this library.
+    X : array-like or data frame
+        The rows that it was fitted to. Any others are refused.
+    y : array-like, optional
+        Their outcomes, if ``fit`` had them.
     test : {"ar", "k", "clr", "s"}, default="ar"
         Anderson-Rubin, Kleibergen's K, conditional LR or Stock-Wright; see :func:`weak_iv_test`.
     variance : {"unrestricted", "null", "cosine"}, default="unrestricted"
@@ -329,7 +337,10 @@ def weak_iv_set(
         sample is large; see :func:`weak_iv_test`.
     parameter : str or int, optional
         Needed unless there is just one endogenous column, or just one parameter.
-    %(level, **fit_params)s
+    level : float, default=0.95
+        The confidence level.
+    **fit_params
+        The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
 
     Returns
     -------

@@ -26,7 +26,6 @@ from skgmm._numerics.limits import check_allocation
 from skgmm._numerics.linalg import Array, pseudo_inverse
 from skgmm._numerics.progress import progress_bar
 from skgmm._numerics.region import evaluate
-from skgmm._parameters import documented
 from skgmm._problem.equation import Equation
 from skgmm._storage import stored
 from skgmm.exceptions import ModelWarning, SizeWarning
@@ -87,7 +86,6 @@ class WildBootstrapResult:
         return "\n".join(lines + ([repr(self.confidence_set)] if self.confidence_set else []))
 
 
-@documented
 def wild_bootstrap(
     estimator: Any,
     X: Any,
@@ -114,7 +112,10 @@ def wild_bootstrap(
     ----------
     estimator : fitted estimator, Pipeline or search
         One linear equation. The t test is that of 2SLS or OLS.
-    %(X, y)s
+    X : array-like or data frame
+        The rows that it was fitted to. Any others are refused.
+    y : array-like, optional
+        Their outcomes, if ``fit`` had them.
     parameter : str or int, optional
         The coefficient to test; by default the only endogenous one.
     value : float, default=0.0
@@ -136,7 +137,8 @@ def wild_bootstrap(
         MacKinnon, Nielsen and Webb 2023). Use it when one cluster is much the largest.
     random_state : int, optional
         The seed of the weights.
-    %(**fit_params)s
+    **fit_params
+        The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
 
     Returns
     -------

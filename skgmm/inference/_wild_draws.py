@@ -181,7 +181,7 @@ def _directions(restrictions: Array, equation: Equation) -> tuple[Array, Array]:
     scaled = restrictions[:, order] / column_norms(restrictions.T)[:, None]
     solved = order[independent(r_factor(scaled), np.zeros(n_parameters))]
     if len(solved) < len(restrictions):
-        raise ValueError("The restrictions repeat each other. State each one once.")
+        raise ValueError("The restrictions repeat or contradict each other. State each one once.")
     tested = np.zeros((n_parameters, len(solved)))
     tested[solved] = np.linalg.inv(restrictions[:, solved])
     free = np.eye(n_parameters) - tested @ restrictions

@@ -10,7 +10,6 @@ import pandas as pd
 from scipy import linalg
 
 from skgmm._data.options import check_choice
-from skgmm._parameters import documented
 from skgmm._storage import stored
 from skgmm.estimators._unwrap import record_of
 
@@ -19,7 +18,6 @@ from ._scorer import Scorer
 CRITERIA = ("aic", "bic", "hqic", "relevance")
 
 
-@documented
 def selection_criteria(estimator: Any) -> pd.Series:
     """Return the moment selection criteria of a fit. Lower is better.
 
@@ -30,7 +28,8 @@ def selection_criteria(estimator: Any) -> pd.Series:
 
     Parameters
     ----------
-    %(estimator)s
+    estimator : fitted estimator, Pipeline or search
+        The fit. A Pipeline or search must end in an estimator of this library.
 
     Returns
     -------

@@ -243,7 +243,9 @@ class InstrumentSearch(MetaEstimatorMixin, TableEstimator):
         """Return intervals for the endogenous coefficients that allow for the search.
 
         Each spans the 96% intervals of all the subsets with up to ``max_invalid`` controls whose
-        J test passes at 1% (Kang, Lee, Cai and Small 2022). Its ends are NaN if none passes.
+        J test passes at 1% (Kang, Lee, Cai and Small 2022). Its ends are NaN if none passes. These
+        tests always have small-sample corrections, whatever the estimator's ``cov_type`` and
+        ``calibrated``.
 
         Parameters
         ----------

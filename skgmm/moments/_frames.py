@@ -18,9 +18,11 @@ def listed(columns: Any) -> list[Any]:
 
 
 def as_frame(X: Any) -> pd.DataFrame:
-    """Return any table as a pandas frame. The columns of an array are labelled by position."""
-    if isinstance(X, pd.DataFrame | np.ndarray):
-        return pd.DataFrame(X)
+    """Return any table as a pandas frame. The columns of an array are named x0, x1 and so on."""
+    if isinstance(X, pd.DataFrame):
+        return X
+    if isinstance(X, np.ndarray):
+        return pd.DataFrame(X).add_prefix("x")
     table = nw.from_native(X)
     return pd.DataFrame({name: table[name].to_numpy() for name in table.columns})
 

@@ -14,7 +14,6 @@ from skgmm._data.threads import one_thread_at_a_time
 from skgmm._numerics.derivatives import Differences
 from skgmm._numerics.layout import Layout
 from skgmm._numerics.linalg import Array
-from skgmm._parameters import documented
 from skgmm._problem.model import ModelDriver, on_all_rows, require_y
 from skgmm._problem.problem import Problem
 from skgmm._storage import stored
@@ -38,7 +37,6 @@ from ._user_function import (
 
 
 @stored("NonlinearIV")
-@documented
 class NonlinearIV(BuiltInModel):
     """The moments E[z u(theta)] = 0, for a nonlinear residual u.
 
@@ -50,10 +48,28 @@ class NonlinearIV(BuiltInModel):
         ``residual(theta, X)``, or ``residual(theta, X, y)`` when y is passed, returns one residual
         per row of X, or several as columns. Its parameters are those of ``theta0``. The
         instruments are the constant, the exogenous columns and the excluded instruments.
-    %(endogenous, instruments, exogenous, formula)s
+    endogenous : columns of X, optional
+        The regressors that are correlated with the error, and so need instruments. Here and below,
+        columns are names, positions, a mask, a slice, or a callable such as
+        :func:`~sklearn.compose.make_column_selector`.
+    instruments : columns of X, optional
+        The excluded instruments: columns that move the endogenous ones, but not the outcome
+        directly. If Z is passed to ``fit``, they are chosen from Z (by default all of it) and the
+        rest of X is exogenous.
+    exogenous : columns of X or "rest", optional
+        The controls, which instrument themselves. Once they are given, other columns are ignored.
+        If they are not, and ``instruments`` come from X, a column without a role is an error. Do
+        not use "rest" in a search over instruments: those that a candidate leaves out become its
+        controls.
+    formula : str, optional
+        In place of the three roles: ``"y ~ a + I(a**2) + C(b) + [x ~ z1 + z2]"``. Without a left
+        side, y comes from ``fit``. A formula is Python code: never take one from a stranger.
     offset : columns of X, optional
         For an exponential mean: added to x'beta with coefficient 1, as a log exposure is.
-    %(fit_intercept, predict_function)s
+    fit_intercept : bool, default=True
+        Whether to add a constant, as a regressor and an instrument.
+    predict_function : callable, optional
+        ``predict_function(theta, X)`` makes ``predict`` available for a function of your own.
 
     Examples
     --------

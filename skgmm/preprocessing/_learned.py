@@ -28,6 +28,7 @@ from skgmm._data.table import Table
 from skgmm._numerics.linalg import Array
 from skgmm._numerics.parallel import run_jobs
 from skgmm._storage import stored
+from skgmm.exceptions import ModelWarning
 
 from ._base import ColumnAppender
 
@@ -65,9 +66,10 @@ class LearnedStage:
             # Differencing against fixed instruments cancels any term in the controls alone,
             # exactly. A second fit could only approximate that term, and its error would leak.
             rows = (np.hstack([np.broadcast_to(fixed, z.shape), w]) for fixed in self.references)
-            prediction = prediction - np.mean(
-                [predict_with(self.full, row) for row in rows], axis=0
-            )
+            baseline = np.mean([predict_with(self.full, row) for row in rows], axis=0)
+            # Where the learner ignores the instruments, only rounding error would be left.
+            ignored = np.abs(prediction - baseline) <= 1e-13 * np.abs(prediction).max()
+            prediction = np.where(ignored, 0.0, prediction - baseline)
         return prediction if self.leak is None else prediction - predict_with(self.leak, w)
 
 
@@ -211,6 +213,14 @@ class LearnedInstruments(ColumnAppender):
             learned[test] = np.column_stack(
                 [s.predict(z[test], w[test]) for s in fitted[f * k : (f + 1) * k]]
             )
+        for name, stage, column in zip(plan.sources, fitted, x.T, strict=False):
+            if np.ptp(stage.predict(z, w)) <= 1e-12 * np.ptp(column):
+                warnings.warn(
+                    f"The learner for {name!r} makes no use of any instrument, as when a lasso "
+                    "selects none. The instruments are too weak for it: do not rely on this fit.",
+                    ModelWarning,
+                    stacklevel=3,
+                )
         self._remember(replace(plan, stages=fitted[:k]), table.schema, table.feature_names)
         return table, learned
 

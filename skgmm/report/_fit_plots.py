@@ -15,7 +15,6 @@ from skgmm._data.sample import Sample
 from skgmm._data.table import Table
 from skgmm._engine.size import parameter_cautions, warn_of_size
 from skgmm._numerics.linalg import Array
-from skgmm._parameters import documented
 from skgmm._storage import stored
 from skgmm.estimators._unwrap import record_of
 from skgmm.inference import normalized_moments
@@ -52,7 +51,6 @@ class ResidualDisplay(Display):
     kind: str = "residuals"
 
     @classmethod
-    @documented
     def from_estimator(
         cls,
         estimator: Any,
@@ -67,14 +65,16 @@ class ResidualDisplay(Display):
 
         Parameters
         ----------
-        %(estimator)s
+        estimator : fitted estimator, Pipeline or search
+            The fit. A Pipeline or search must end in an estimator of this library.
         X, y : array-like
             The rows to show, and their outcomes.
         kind : {"residuals", "qq", "fitted"}, default="residuals"
             Residuals against the fit, their normal quantile plot, or the fit beside y, by row.
         equation : str or int, optional
             The column of y, in a system.
-        %(ax)s
+        ax : matplotlib Axes, optional
+            Where to draw; by default, a new figure.
 
         Returns
         -------
@@ -136,7 +136,6 @@ class ProbabilityDisplay(Display):
     probabilities: Array
 
     @classmethod
-    @documented
     def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
         """Plot a GEL fit.
 
@@ -144,7 +143,8 @@ class ProbabilityDisplay(Display):
         ----------
         estimator : fitted GELEstimator, Pipeline or search
             The fit.
-        %(ax)s
+        ax : matplotlib Axes, optional
+            Where to draw; by default, a new figure.
 
         Returns
         -------
@@ -164,7 +164,6 @@ class ProbabilityDisplay(Display):
 
 @stored("CoefficientDisplay")
 @dataclass(eq=False)
-@documented
 class CoefficientDisplay(Display):
     """Estimates with their confidence intervals, across fits.
 
@@ -173,7 +172,10 @@ class CoefficientDisplay(Display):
     tables : dict
         From titles to frames with the columns estimate, lower and upper, all indexed by the same
         parameters.
-    %(level, truth)s
+    level : float, default=0.95
+        The confidence level.
+    truth : float, optional
+        A value to mark with a line, such as the true one in a simulation.
 
     Examples
     --------
@@ -192,7 +194,6 @@ class CoefficientDisplay(Display):
     truth: float | None = None
 
     @classmethod
-    @documented
     def from_estimator(
         cls,
         estimator: Any,
@@ -210,7 +211,12 @@ class CoefficientDisplay(Display):
             The fits to show.
         parameters : list of str, optional
             The parameters, by name or position.
-        %(level, truth, ax)s
+        level : float, default=0.95
+            The confidence level.
+        truth : float, optional
+            A value to mark with a line, such as the true one in a simulation.
+        ax : matplotlib Axes, optional
+            Where to draw; by default, a new figure.
 
         Returns
         -------
@@ -278,13 +284,15 @@ class MomentDisplay(Display):
     critical_value: float = float(special.ndtri(0.975))
 
     @classmethod
-    @documented
     def from_estimator(cls, estimator: Any, *, ax: Any = None) -> Self:
         """Plot an overidentified fit.
 
         Parameters
         ----------
-        %(estimator, ax)s
+        estimator : fitted estimator, Pipeline or search
+            The fit. A Pipeline or search must end in an estimator of this library.
+        ax : matplotlib Axes, optional
+            Where to draw; by default, a new figure.
 
         Returns
         -------

@@ -12,7 +12,6 @@ from sklearn.base import clone
 
 from skgmm._data.options import positions_of
 from skgmm._numerics.linalg import Array
-from skgmm._parameters import documented
 from skgmm._storage import stored
 from skgmm.covariance import HACCovariance
 from skgmm.covariance._kernels import kernel_of
@@ -59,7 +58,6 @@ class KernelDisplay(Display):
     label: str
 
     @classmethod
-    @documented
     def from_estimator(cls, estimator: Any, *, max_lag: int | None = None, ax: Any = None) -> Self:
         """Plot the weights at the fitted bandwidth.
 
@@ -69,7 +67,8 @@ class KernelDisplay(Display):
             The fit whose kernel is drawn.
         max_lag : int, optional
             By default, twice the bandwidth.
-        %(ax)s
+        ax : matplotlib Axes, optional
+            Where to draw; by default, a new figure.
 
         Returns
         -------
@@ -117,7 +116,6 @@ class BandwidthDisplay(Display):
     fitted_bandwidth: float
 
     @classmethod
-    @documented
     def from_estimator(
         cls,
         estimator: Any,
@@ -135,12 +133,16 @@ class BandwidthDisplay(Display):
         ----------
         estimator : fitted estimator, Pipeline or search, with a HACCovariance
             The fit to repeat.
-        %(X, y)s
+        X : array-like or data frame
+            The rows that it was fitted to. Any others are refused.
+        y : array-like, optional
+            Their outcomes, if ``fit`` had them.
         bandwidths : sequence of float, optional
             By default, 15 values from 1 to four times the fitted one, or to 16.
         parameters : list of str, optional
             The parameters, by name or position.
-        %(ax)s
+        ax : matplotlib Axes, optional
+            Where to draw; by default, a new figure.
         **fit_params
             The ``Z`` and ``sample_weight`` of ``fit``.
 

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from skgmm._data.options import listing
-from skgmm._parameters import documented
 from skgmm._storage import stored
 from skgmm.model_selection import candidate_table
 
@@ -19,7 +18,6 @@ from ._display import TRUTH, Display, literal
 
 @stored("SpecificationDisplay")
 @dataclass(eq=False)
-@documented
 class SpecificationDisplay(Display):
     """One coefficient under every candidate of a search, best score first, with the winner marked.
 
@@ -32,7 +30,8 @@ class SpecificationDisplay(Display):
         From :func:`~skgmm.model_selection.candidate_table`, for one parameter.
     level : float, default=0.95
         The level of its intervals.
-    %(truth)s
+    truth : float, optional
+        A value to mark with a line, such as the true one in a simulation.
 
     Examples
     --------
@@ -52,7 +51,6 @@ class SpecificationDisplay(Display):
     truth: float | None = None
 
     @classmethod
-    @documented
     def from_estimator(
         cls,
         search: Any,
@@ -79,7 +77,10 @@ class SpecificationDisplay(Display):
             The coefficient to plot. It is needed unless there is just one endogenous column.
         level : float, default=0.95
             The level of the intervals.
-        %(truth, ax)s
+        truth : float, optional
+            A value to mark with a line, such as the true one in a simulation.
+        ax : matplotlib Axes, optional
+            Where to draw; by default, a new figure.
         **fit_params
             What else the search's ``fit`` was given, such as ``groups``.
 

@@ -10,7 +10,6 @@ import numpy as np
 
 from skgmm._data.options import as_list, check_choice, check_level
 from skgmm._numerics.linalg import Array
-from skgmm._parameters import documented
 from skgmm._storage import stored
 from skgmm.inference import ConfidenceRegion, profile_region
 from skgmm.inference._profile import Profile, profile_limit
@@ -52,7 +51,6 @@ class ProfileDisplay(Display):
     test: str
 
     @classmethod
-    @documented
     def from_estimator(
         cls,
         estimator: Any,
@@ -70,7 +68,12 @@ class ProfileDisplay(Display):
 
         Parameters
         ----------
-        %(estimator, X, y)s
+        estimator : fitted estimator, Pipeline or search
+            The fit. A Pipeline or search must end in an estimator of this library.
+        X : array-like or data frame
+            The rows that it was fitted to. Any others are refused.
+        y : array-like, optional
+            Their outcomes, if ``fit`` had them.
         parameter : str or int
             The parameter, by name or position.
         test : {"lr", "lm", "j", "ar", "k", "s"}, default="lr"
@@ -78,7 +81,12 @@ class ProfileDisplay(Display):
             weak instruments (Anderson-Rubin, Kleibergen's K, Stock and Wright's S).
         values : sequence of float, optional
             By default, 81 values within five standard errors of the estimate.
-        %(level, ax, **fit_params)s
+        level : float, default=0.95
+            The confidence level.
+        ax : matplotlib Axes, optional
+            Where to draw; by default, a new figure.
+        **fit_params
+            The ``Z``, ``sample_weight`` and ``clusters`` of ``fit``.
 
         Returns
         -------
@@ -157,7 +165,6 @@ class RegionDisplay(Display):
     regions: list[ConfidenceRegion]
 
     @classmethod
-    @documented
     def from_estimator(
         cls,
         estimator: Any,
@@ -173,12 +180,18 @@ class RegionDisplay(Display):
 
         Parameters
         ----------
-        %(estimator, X, y)s
+        estimator : fitted estimator, Pipeline or search
+            The fit. A Pipeline or search must end in an estimator of this library.
+        X : array-like or data frame
+            The rows that it was fitted to. Any others are refused.
+        y : array-like, optional
+            Their outcomes, if ``fit`` had them.
         parameters : pair of str or int
             The parameters, by name or position.
         tests : sequence of str, default=("wald", "lr")
             The tests whose regions are drawn.
-        %(ax)s
+        ax : matplotlib Axes, optional
+            Where to draw; by default, a new figure.
         **options
             For :func:`~skgmm.inference.profile_region`.
 

@@ -53,3 +53,9 @@ def test_builtins_are_columns_like_any_other():
 def test_mistakes_are_named(formula, message):
     with pytest.raises(ValueError, match=message):
         impulse_response(IVRegressor(formula=formula, covariance=HAC), DATA, horizons=1)
+
+
+def test_a_shock_is_named_as_in_the_formula():
+    model = IVRegressor(formula="I(lead(y, 0:h)) ~ [I(lead(x, 0:h)) ~ z]", covariance=HAC)
+    named = impulse_response(model, DATA, horizons=2, parameter="I(lead(x,0:h))")
+    assert named.equals(impulse_response(model, DATA, horizons=2))

@@ -60,3 +60,16 @@ def test_doubtful_shares_are_named():
         shift_share(fit, DATA, shares=sparse.csr_array(SHARES.T))
     with pytest.raises(ValueError, match="one instrument"):
         shift_share(IVRegressor(formula="y ~ [x ~ z + w]").fit(DATA), DATA, shares=SHARES)
+
+
+def test_labels_are_matched_by_name_and_misaligned_rows_are_warned_of():
+    fit = IV.fit(DATA)
+    shares = pd.DataFrame(SHARES).add_prefix("s")
+    labels = pd.Series(GROUPS, shares.columns)
+    errors = [
+        shift_share(fit, DATA, shares=shares, sector_clusters=g).std_error
+        for g in (GROUPS, labels.sort_index())
+    ]
+    assert errors[0] == pytest.approx(errors[1])
+    with pytest.warns(DataWarning, match="order of X"):
+        shift_share(fit, DATA, shares=SHARES[::-1])

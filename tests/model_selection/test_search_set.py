@@ -13,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from skgmm import HACCovariance, IVRegressor, datasets
-from skgmm.exceptions import CovarianceWarning, ModelWarning
+from skgmm.exceptions import CovarianceWarning, DataWarning, ModelWarning
 from skgmm.inference import search_set
 from skgmm.model_selection import candidate_table
 from skgmm.report import SpecificationDisplay
@@ -97,3 +97,8 @@ def test_a_transformed_target_is_warned_of():
     wrapped = TransformedTargetRegressor(IVRegressor(**SIMULATED), transformer=StandardScaler())
     with pytest.warns(ModelWarning, match="TransformedTargetRegressor"):
         wrapped.fit(X, Y).score(X, Y)
+
+
+def test_other_data_than_the_searchs_are_warned_of():
+    with pytest.warns(DataWarning, match="do not reproduce"):
+        search_set(searched(SETS), X, 2 * Y)

@@ -126,3 +126,24 @@ def test_an_exponential_effect_is_the_coefficient_times_the_mean_outcome(residua
     joint = GMMEstimator(stacked, start).fit(data, y, sample_weight=weights)
     assert_allclose(effect["std_error"], joint.std_errors_.iloc[3], rtol=1e-3)
     assert effect["pvalue"] == pytest.approx(2 * stats.norm.sf(abs(effect["statistic"])))
+
+
+@pytest.mark.parametrize(
+    "formula, message",
+    [
+        ("k + I(k >= 2)", "jumps"),
+        ("k + w:I(k - k.mean())", "in other rows"),
+        ("C(k)", "For a factor, make dummy columns"),
+    ],
+)
+def test_a_column_without_a_derivative_is_refused(formula, message):
+    data = X.assign(k=X.index % 4)
+    with pytest.raises(ValueError, match=message):
+        marginal_effects(IVRegressor(formula=formula).fit(data, Y), data, Y, columns="k")
+
+
+def test_the_default_columns_survive_a_scaler_without_names():
+    model = GMMEstimator(BinaryIV(endogenous=0, instruments=2, exogenous=1))
+    scaled = marginal_effects(make_pipeline(StandardScaler(), model).fit(X, Y), X, Y)
+    plain = marginal_effects(GMMEstimator(BinaryIV(**ROLES)).fit(X, Y), X, Y)
+    pd.testing.assert_frame_equal(scaled, plain, rtol=1e-4)

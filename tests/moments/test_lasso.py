@@ -11,6 +11,7 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 from skgmm import IVRegressor
 from skgmm.exceptions import ModelWarning
 from skgmm.moments import CrossFit, PluginLasso
+from skgmm.preprocessing import LearnedInstruments
 
 RANDOM = np.random.default_rng(0)
 X = pd.DataFrame(RANDOM.normal(size=(300, 400))).add_prefix("w")
@@ -47,3 +48,10 @@ def test_the_choices_are_public_and_only_a_lasso_may_skip_cross_fitting():
     assert chosen[chosen > 0].to_dict() == {"w0": 1.0}
     with pytest.warns(ModelWarning, match="With cv=1"):
         model.set_params(partial_out__learner=ExtraTreesRegressor(2, max_depth=2)).fit(data, Y)
+
+
+def test_a_lasso_that_selects_no_instrument_gives_none():
+    data = X.iloc[:, :20].assign(x=X["w0"] + X["w30"])
+    with pytest.warns(ModelWarning, match="no use of any instrument"):
+        learned = LearnedInstruments(PluginLasso(), endogenous="x", exogenous="w0").fit(data)
+    assert not learned.transform(data)["x_instrument"].any()

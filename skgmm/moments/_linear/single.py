@@ -6,7 +6,6 @@ import copy
 from typing import Any
 
 from skgmm._data.sample import Sample
-from skgmm._parameters import documented
 from skgmm._problem.model import ModelDriver, require_y
 from skgmm._problem.problem import Problem
 from skgmm._storage import stored
@@ -21,7 +20,6 @@ from .partitioned import Partitions
 
 
 @stored("LinearIV")
-@documented
 class LinearIV(BuiltInModel):
     """The moments E[z (y - x'beta)] = 0.
 
@@ -30,8 +28,38 @@ class LinearIV(BuiltInModel):
 
     Parameters
     ----------
-    %(endogenous, instruments, exogenous, formula, absorb, drop_singletons)s
-    %(partial_out, fit_intercept)s
+    endogenous : columns of X, optional
+        The regressors that are correlated with the error, and so need instruments. Here and below,
+        columns are names, positions, a mask, a slice, or a callable such as
+        :func:`~sklearn.compose.make_column_selector`.
+    instruments : columns of X, optional
+        The excluded instruments: columns that move the endogenous ones, but not the outcome
+        directly. If Z is passed to ``fit``, they are chosen from Z (by default all of it) and the
+        rest of X is exogenous.
+    exogenous : columns of X or "rest", optional
+        The controls, which instrument themselves. Once they are given, other columns are ignored.
+        If they are not, and ``instruments`` come from X, a column without a role is an error. Do
+        not use "rest" in a search over instruments: those that a candidate leaves out become its
+        controls.
+    formula : str, optional
+        In place of the three roles: ``"y ~ a + I(a**2) + C(b) + [x ~ z1 + z2]"``. Without a left
+        side, y comes from ``fit``. A formula is Python code: never take one from a stranger.
+    absorb : columns of X, optional
+        Factors whose fixed effects are swept out; ``"a:b"``, ``"a#b"`` or ``"a^b"`` is an
+        interaction. ``predict`` adds the effects back, and warns that it gives an unseen level the
+        average. ``score`` sweeps the held-out rows afresh.
+    drop_singletons : bool, default=False
+        Leave out the rows that are alone in an absorbed level, as reghdfe does. That changes the
+        counts of rows and clusters, and no estimate.
+        For a jackknife, also drop the rows of leverage 1, which no other row can predict.
+    partial_out : regressor or CrossFit, optional
+        Learn the controls' effect instead of assuming that it is linear: double machine learning.
+        The outcome, endogenous columns and instruments become their cross-fitted residuals on the
+        ``exogenous`` columns, and there is no intercept. Without instruments, each endogenous
+        column is its own. :class:`~skgmm.moments.CrossFit` sets the folds and a learner for each
+        role.
+    fit_intercept : bool, default=True
+        Whether to add a constant, as a regressor and an instrument.
 
     Examples
     --------

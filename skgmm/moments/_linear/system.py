@@ -8,7 +8,6 @@ from typing import Any
 
 from skgmm._data.options import check_flag
 from skgmm._data.sample import Ref, Sample
-from skgmm._parameters import documented
 from skgmm._problem.model import ModelDriver
 from skgmm._storage import stored
 from skgmm.moments._built_in import BuiltInModel
@@ -20,7 +19,6 @@ from .single import LinearIV
 
 
 @stored("LinearSystem")
-@documented
 class LinearSystem(BuiltInModel):
     """Linear equations, each with its own regressors and instruments.
 
@@ -37,7 +35,14 @@ class LinearSystem(BuiltInModel):
         position, if y has no names). Only the columns that an equation lists are its regressors.
     pool_instruments : bool, default=False
         Let each equation use the exogenous columns, instruments and constant of all the equations.
-    %(absorb, drop_singletons)s
+    absorb : columns of X, optional
+        Factors whose fixed effects are swept out; ``"a:b"``, ``"a#b"`` or ``"a^b"`` is an
+        interaction. ``predict`` adds the effects back, and warns that it gives an unseen level the
+        average. ``score`` sweeps the held-out rows afresh.
+    drop_singletons : bool, default=False
+        Leave out the rows that are alone in an absorbed level, as reghdfe does. That changes the
+        counts of rows and clusters, and no estimate.
+        For a jackknife, also drop the rows of leverage 1, which no other row can predict.
 
     Examples
     --------

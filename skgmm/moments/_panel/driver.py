@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import partial
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -184,7 +185,8 @@ class PanelDriver(ModelDriver):
         """Return the mask of the cells whose equations the user wants."""
         if self.spec.sample is None:
             return np.ones(grid.shape, dtype=bool)
-        names = grid.sample.X.select(self.spec.sample, "sample")
+        one_column = isinstance(self.spec.sample, str | Integral)
+        names = grid.sample.X.select(self.spec.sample, "sample") if one_column else []
         flags = np.nan_to_num(grid.wide(Ref("X", names[0]))) if len(names) == 1 else np.array(2)
         if not np.isin(flags, (0, 1)).all() or not flags.any():
             raise ValueError("sample must name one column of X that holds 0 and 1, and some 1s.")
