@@ -13,19 +13,28 @@ from sklearn.covariance import LedoitWolf
 
 from skgmm import GELEstimator, GMMEstimator, HACCovariance, IVRegressor, datasets
 from skgmm._storage import FORMAT_VERSION
-from skgmm.covariance import ClusterCovariance, HomoskedasticCovariance
+from skgmm.covariance import (
+    ClusterCovariance,
+    CosineCovariance,
+    HomoskedasticCovariance,
+    SpatialCovariance,
+)
 from skgmm.moments import (
+    BinaryIV,
+    ComplierEffect,
     CrossFit,
     DynamicPanel,
     LinearIV,
     LinearSystem,
     NonlinearIV,
+    PluginLasso,
     SimulatedMoments,
 )
 from skgmm.preprocessing import Lags, LearnedInstruments
 from tests.helpers import MROZ
 from tests.peers import empluk
 
+LEARNERS = ("outcome_learner", "treatment_learner", "assignment_learner")
 WOMEN = datasets.load_mroz().dropna()
 
 
@@ -62,6 +71,12 @@ class Mean(RegressorMixin, BaseEstimator):
 def data_for(name):
     if name == "panel":
         return empluk(), None
+    if name == "compliers":
+        return WOMEN.assign(
+            college=WOMEN["educ"] > 12, educated_husband=WOMEN["huseduc"] > 12
+        ), WOMEN["lwage"]
+    if name == "binary":
+        return WOMEN, WOMEN["lwage"] > 1.2
     return WOMEN, WOMEN[["lwage", "hours"]] if name == "system" else WOMEN["lwage"]
 
 
@@ -108,6 +123,17 @@ if __name__ == "__main__":
         "partial_out": IVRegressor(**MROZ, partial_out=CrossFit(make.Mean(), n_repeats=2)),
         "offset": GMMEstimator(NonlinearIV(formula="exper + [educ ~ motheduc]", offset="city")),
         "simulated": GMMEstimator(SimulatedMoments(make.simulate, make.powers, {"a": 1, "b": 1})),
+        "calibrated": GMMEstimator(LinearIV(**MROZ), covariance=HACCovariance(), calibrated=True),
+        "cosine": IVRegressor(**MROZ, covariance=CosineCovariance()),
+        "spatial": IVRegressor(
+            **MROZ, covariance=SpatialCovariance(2, coordinates="huswage", kernel="bartlett")
+        ),
+        "ujive": IVRegressor(formula="lwage ~ exper + [educ ~ C(unem)]", method="ujive"),
+        "lasso_absorb": IVRegressor(**MROZ, partial_out=PluginLasso(), absorb="unem"),
+        "compliers": GMMEstimator(
+            ComplierEffect("college", "educated_husband", **dict.fromkeys(LEARNERS, make.Mean()))
+        ),
+        "binary": GMMEstimator(BinaryIV(**MROZ)),
         "hac": HACCovariance(prewhiten=1),
         "lags": Lags(lags=2),
         "learned": LearnedInstruments(),
