@@ -23,11 +23,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from benchmarks import everyday, workloads
+from benchmarks import everyday, large_designs, workloads
 from benchmarks.common import publish
 from benchmarks.workloads import Call, InR, Workload
 
-WORKLOADS = workloads.WORKLOADS + everyday.WORKLOADS
+WORKLOADS = workloads.WORKLOADS + everyday.WORKLOADS + large_designs.WORKLOADS
 SECONDS = 2  # to spend on repeats, of which there are at least two
 ROUNDS = 2
 
