@@ -7,6 +7,8 @@ With ten cases a judge, a case's own luck is a tenth of its judge's measured str
 drifts towards OLS. The jackknife (JIVE) measures strictness without the case itself.
 """
 
+import warnings
+
 import numpy as np
 import pandas as pd
 from matplotlib import pyplot as plt
@@ -15,6 +17,10 @@ from sklearn.preprocessing import OneHotEncoder
 
 from skgmm import IVRegressor
 from skgmm.datasets import make_judges
+from skgmm.exceptions import SizeWarning
+
+# Each interval of 2SLS would warn of its bias. This example is here to show that bias.
+warnings.simplefilter("ignore", SizeWarning)
 
 encode = make_column_transformer(("passthrough", ["x"]), (OneHotEncoder(drop="first"), ["judge"]))
 roles = {"endogenous": 0, "instruments": slice(1, None)}

@@ -31,7 +31,9 @@ print(compare(fits, digits=3))
 # %%
 # Consumption growth takes up about 0.6 of income growth, and ignores the interest rate. Is that
 # far enough from zero to reject the hypothesis?
-gmm = fits["iterated"]
+#
+# With 35 years the usual tests reject too often, as the note above says. So calibrate them.
+gmm = GMMEstimator(model, method="iterated", calibrated=True).fit(data)
 hypothesis = "gy = 0, r3 = 0"
 print(gmm.wald_test(hypothesis))
 print(lr_test(gmm, data, hypothesis=hypothesis))

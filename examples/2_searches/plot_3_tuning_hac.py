@@ -6,12 +6,15 @@ When errors are correlated over time, a HAC covariance adds up their autocovaria
 bandwidth. Here every series is an AR(1) with root 0.8, and all the instruments are valid.
 """
 
+import warnings
+
 import pandas as pd
 from matplotlib import pyplot as plt
 from sklearn.model_selection import GridSearchCV
 
 from skgmm import HACCovariance, IVRegressor
 from skgmm.datasets import make_linear_iv
+from skgmm.exceptions import SizeWarning
 
 X, y = make_linear_iv(2000, autocorrelation=0.8, random_state=0)
 iv = IVRegressor(endogenous="x", instruments=["z0", "z1", "z2"], covariance=HACCovariance())
@@ -23,6 +26,7 @@ print(search.best_params_)
 # %%
 # One sample cannot show whether errors are right, so simulate many. A true slope, and valid
 # instruments, should each be rejected 5% of the time.
+warnings.simplefilter("ignore", SizeWarning)  # the poor bandwidths are tried on purpose
 rows = []
 for seed in range(200):
     sample = make_linear_iv(2000, autocorrelation=0.8, random_state=seed)
@@ -49,4 +53,5 @@ plt.show()
 # %%
 # Too short a bandwidth misses the dependence, and too long a one is noisy. Both reject too often,
 # and the score peaks between them. Even there, J calls valid instruments invalid in one sample of
-# fifteen or so: a single rejection at 5% is weak evidence.
+# fifteen or so: a single rejection at 5% is weak evidence. With ``calibrated=True``, the tests
+# allow for the noise of a long bandwidth; see :doc:`/inference`.

@@ -30,6 +30,7 @@ gmm = GMMEstimator(
     theta0={"beta": 0.99, "gamma": 1},
     covariance=HACCovariance(),
     bounds={"gamma": (-50, 50)},
+    calibrated=True,
 )
 grid = {
     "moments__instruments": [

@@ -17,8 +17,9 @@ from skgmm.report import RegionDisplay
 
 sample = pd.DataFrame(np.random.default_rng(0).lognormal(size=(40, 2)), columns=["first", "second"])
 print(f"mean {sample['first'].mean():.3f}")
-print(mean_set(sample["first"]))
-RegionDisplay([mean_set(sample, test=test, n_points=60) for test in ("wald", "lr")]).plot()
+print(mean_set(sample["first"], calibrated=True))
+regions = [mean_set(sample, test=test, n_points=60, calibrated=True) for test in ("wald", "lr")]
+RegionDisplay(regions).plot()
 
 plt.show()
 

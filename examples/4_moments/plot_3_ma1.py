@@ -35,8 +35,8 @@ samples = {
     "AR(1) data": make_arma(2000, ar=[0.4], random_state=0),
 }
 start = {"mu": 0, "psi": 0.5, "variance": 1}
-hac = HACCovariance("bartlett", 6)
-options = {"covariance": hac, "bounds": {"psi": (-1, 1)}}  # psi and 1 / psi fit equally well
+bounds = {"psi": (-1, 1)}  # psi and 1 / psi fit equally well
+options = {"covariance": HACCovariance(), "calibrated": True, "bounds": bounds}
 fits = {name: GMMEstimator(ma1, start, **options).fit(y) for name, y in samples.items()}
 print(compare(fits))
 

@@ -26,7 +26,7 @@ def euler(theta, data):
 
 start = {"beta": 1, "alpha": 5}
 fits = {
-    method: GMMEstimator(euler, start, method=method).fit(data)
+    method: GMMEstimator(euler, start, method=method, calibrated=True).fit(data)
     for method in ("onestep", "iterated")
 }
 print(compare(fits))

@@ -31,6 +31,7 @@ options = {
     "bounds": {"sigma": (0, None)},
     "method": "iterated",
     "covariance": HACCovariance("bartlett", 5),
+    "calibrated": True,
 }
 free = GMMEstimator(ckls, **options).fit(rate)
 cir = GMMEstimator(ckls, constraints="gamma = 0.5", **options).fit(rate)

@@ -38,7 +38,8 @@ gmm = GMMEstimator(
     volatility,
     {"omega": 0, "beta": 0.5, "sigma": 0.5},
     bounds={"beta": (0, 0.999), "sigma": (0, None)},
-    covariance=HACCovariance("bartlett", bandwidth_weights="unit_free"),
+    covariance=HACCovariance("bartlett"),
+    calibrated=True,
 )
 intervals = []
 for seed in range(40):

@@ -14,20 +14,20 @@ from skgmm.report import CoefficientDisplay
 
 data = load_capm()
 industries = ["rfood", "rdur", "rcon"]
-hac = HACCovariance("bartlett")
+options = {"covariance": HACCovariance("bartlett"), "calibrated": True}
 
 # %%
 # A y of several columns is a system, so the three intercepts can be tested together.
-system = GMMEstimator(covariance=hac).fit(data[["rmrf"]], data[industries])
+system = GMMEstimator(**options).fit(data[["rmrf"]], data[industries])
 no_alphas = " = ".join(f"{name}:intercept" for name in industries) + " = 0"
 print(system.summary())
 print(system.wald_test(no_alphas))
 CoefficientDisplay.from_estimator(system)
 
 # %%
-# Food's intercept is positive, by about 0.3% a month, but the joint test does not reject at
+# Food's intercept is about 0.3% a month. Neither its own test nor the joint one rejects at
 # 5%. Imposing the zeros leaves three moments to spare, and J then tests the same thing.
-restricted = GMMEstimator(covariance=hac, constraints=no_alphas)
+restricted = GMMEstimator(constraints=no_alphas, **options)
 print(restricted.fit(data[["rmrf"]], data[industries]).j_test_)
 
 # %%
@@ -40,7 +40,7 @@ def pricing_errors(theta, gross):
     return gross.mul(theta[0] + theta[1] * gross["rmrf"], axis=0) - 1
 
 
-print(GMMEstimator(pricing_errors, {"a": 0, "b": 0}, covariance=hac).fit(gross).summary())
+print(GMMEstimator(pricing_errors, {"a": 0, "b": 0}, **options).fit(gross).summary())
 plt.show()
 
 # %%

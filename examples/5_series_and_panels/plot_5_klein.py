@@ -6,11 +6,14 @@ Klein's Model I explains consumption (C), investment (I) and private wages (W) o
 Three-stage least squares (3SLS) uses the correlation between their errors, which 2SLS ignores.
 """
 
+import warnings
+
 from matplotlib import pyplot as plt
 
 from skgmm import GMMEstimator, compare
 from skgmm.covariance import HomoskedasticCovariance
 from skgmm.datasets import load_klein
+from skgmm.exceptions import SizeWarning
 from skgmm.moments import LinearSystem
 from skgmm.report import CoefficientDisplay
 
@@ -36,6 +39,7 @@ fits = {
 }
 print(compare(fits, digits=3))
 slopes = [name for name in fits["3SLS"].params_.index if "intercept" not in name]
+warnings.simplefilter("ignore", SizeWarning)  # the table's notes have said it already
 CoefficientDisplay.from_estimator(fits, parameters=slopes)
 plt.show()
 
