@@ -3,6 +3,10 @@
 import runpy
 import warnings
 from pathlib import Path
+from typing import Any
+
+from docutils import nodes
+from latex2mathml.converter import convert
 
 import skgmm
 
@@ -15,7 +19,6 @@ html_show_copyright = False
 extensions = [
     "sphinx.ext.autodoc",
     "sphinx.ext.autosummary",
-    "sphinx.ext.mathjax",
     "numpydoc",
     "sphinx_gallery.gen_gallery",
 ]
@@ -40,9 +43,28 @@ sphinx_gallery_conf = {
     "download_all_examples": False,
     "write_computation_times": False,
     "nested_sections": False,
+    "backreferences_dir": "generated/examples",
+    "doc_module": ("skgmm",),
     "capture_repr": (),
     "reset_modules": ("matplotlib", strict),
 }
 html_static_path = ["_static"]
 html_css_files = ["layout.css"]
 smartquotes = False  # readers copy option values such as "rest" from the text
+
+
+html_math_renderer = "mathml"
+
+
+def write_mathml(translator: Any, node: nodes.Element) -> None:
+    """Typeset a formula as MathML, which browsers draw without a script or a network."""
+    latex = node.astext().replace("{aligned}", "{align*}")
+    if isinstance(node, nodes.math_block):
+        translator.body.append(f'<div class="formula">{convert(latex, display="block")}</div>')
+    else:
+        translator.body.append(convert(latex))
+    raise nodes.SkipNode
+
+
+def setup(app: Any) -> None:
+    app.add_html_math_renderer("mathml", (write_mathml, None), (write_mathml, None))

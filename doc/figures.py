@@ -8,6 +8,9 @@ import numpy as np
 import pandas as pd
 
 from skgmm import IVRegressor
+from skgmm.datasets import make_linear_iv
+from skgmm.model_selection import InstrumentSearch
+from skgmm.report import InstrumentDisplay
 
 matplotlib.use("Agg")
 from matplotlib import pyplot as plt
@@ -55,28 +58,61 @@ def wrong_slope() -> None:
     save(figure, "wrong_slope")
 
 
+def dot_rows(rates: pd.DataFrame) -> tuple[Any, Any, Any]:
+    """Return a narrow figure with a heading for each design, and its tests below that heading."""
+    rates["row"] = np.arange(len(rates)) + (~rates["design"].duplicated()).cumsum()
+    shape = {"figsize": (5.2, 1.3 + 0.19 * rates["row"].max()), "width_ratios": [5, 2]}
+    figure, (left, right) = plt.subplots(1, 2, sharey=True, layout="constrained", **shape)
+    left.set_yticks(rates["row"], rates["test"].str.replace(" (not valid here)", ""), fontsize=9)
+    left.set_ylim(rates["row"].max() + 0.7, -0.7)
+    for design, row in rates.groupby("design")["row"].min().items():
+        heading = {"va": "center", "fontsize": 9, "weight": "bold", "in_layout": False}
+        left.text(0.01, row - 1, design, transform=left.get_yaxis_transform(), **heading)
+        for ax in (left, right):
+            ax.axhline(row - 1.5, color="0.75", linewidth=0.6)
+    left.axvline(5, **GUIDE | {"color": "0.6"}, zorder=0)
+    left.set(xlabel="Rejects a true hypothesis, %", xlim=(0, 25))
+    right.set(xlabel="A false one, %", xlim=(0, 108))
+    for ax in (left, right):
+        ax.tick_params(top=True, labeltop=True)
+    return figure, left, right
+
+
+def dots(ax: Any, rates: pd.Series, rows: pd.Series, style: str, **options: Any) -> None:
+    """Plot rejection rates. One that is off the scale stands at the edge, with its value."""
+    ax.plot(rates.clip(upper=21), rows, style, markersize=5, **options)
+    for rate, row in zip(rates[rates > 21], rows[rates > 21], strict=True):
+        ax.annotate(f"{rate:.0f}", (21, row), (5, -3), textcoords="offset points", fontsize=8)
+
+
 def size(name: str, designs: str) -> None:
     rates = table("size")
     rates = rates[rates["design"].str.match(designs)].reset_index()
-    shape = {"figsize": (9, 1.2 + 0.21 * len(rates)), "width_ratios": [3, 1]}
-    figure, (left, right) = plt.subplots(1, 2, sharey=True, layout="constrained", **shape)
-    left.axvspan(4.04, 5.96, color="0.88", label="5%, give or take chance")
-    invalid = rates["test"].str.contains("not valid")
-    left.plot(rates["size"].clip(upper=12), rates.index, "o", markersize=5)
-    for row, rate in rates["size"][rates["size"] > 12].items():
-        left.annotate(f"{rate:.0f}%", (12, row), (6, -3), textcoords="offset points", fontsize=8)
-    right.plot(rates["power"][~invalid], rates.index[~invalid], "o", markersize=5, color="C1")
-    first = ~rates["design"].duplicated()
-    for ax in (left, right):
-        for row in rates.index[first][1:]:
-            ax.axhline(row - 0.5, color="0.6", linewidth=0.6)
-    tests = rates["test"].str.replace(" (not valid here)", "")
-    label_rows([left, right], (rates["design"] + ":  ").where(first, "") + tests)
-    left.tick_params(axis="y", labelsize=8.5)
-    left.set(xlabel="Rejects a true null, %", xlim=(0, 13.6))
-    right.set(xlabel="A false one, %", xlim=(0, 105))
-    figure.legend(loc="outside upper right")
+    figure, left, right = dot_rows(rates)
+    valid = rates[~rates["test"].str.contains("not valid")]
+    dots(left, rates["size"], rates["row"], "oC0")
+    right.plot(valid["power"], valid["row"], "oC0", markersize=5)
     save(figure, name)
+
+
+def calibration() -> None:
+    rates = table("calibration")
+    figure, left, right = dot_rows(rates)
+    for kind, style in (("default", "xC3"), ("calibrated", "oC0")):
+        dots(left, rates[f"{kind} size"], rates["row"], style, label=kind)
+        right.plot(rates[f"{kind} power"], rates["row"], style, markersize=5)
+    figure.legend(loc="outside upper center", ncols=2)
+    save(figure, "calibration")
+
+
+def instrument_search() -> None:
+    """The picture on the front page. It is stored, since the README shows it too."""
+    X, y = make_linear_iv(2000, n_instruments=5, invalid=[0, 0, 0, 0.3, 0], random_state=0)
+    iv = IVRegressor(endogenous="x", instruments=["z0", "z1", "z2", "z3", "z4"])
+    search = InstrumentSearch(iv, max_invalid=1).fit(X, y)
+    figure = InstrumentDisplay.from_estimator(search, truth=1).figure_
+    figure.savefig(HERE / "instrument_search.png", dpi=100)
+    plt.close(figure)
 
 
 def selection() -> None:
@@ -139,7 +175,12 @@ if __name__ == "__main__":
     size("size_usual", "two-step|EL|x exog|exponential|dynamic|bootstrap")
     size("size_weak", "weak")
     size("size_clusters", "12 ")
-    size("size_learning", "100 judges|learned")
+    size("size_judges", "100 judges")
+    size("size_learning", "learned")
+    size("size_experiments", "compliers|probit|shift-share")
+    calibration()
+    if not (HERE / "instrument_search.png").exists():
+        instrument_search()
     size("size_simulated", "simulated")
     selection()
     imbens()
