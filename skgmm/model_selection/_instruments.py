@@ -393,7 +393,11 @@ def _camps(subsets: Subsets, candidates: list[str]) -> str:
     k = int(np.minimum(low.pvalues, high.pvalues).argmax())
     if min(low.pvalues[k], high.pvalues[k]) < 0.01:
         return ""
+    smaller = min(low.invalid[k].sum(), high.invalid[k].sum())
+    verdict = "Nothing in the data can choose between them."
+    if 2 * smaller < len(candidates):
+        verdict = f"If you trust the larger group, pass max_invalid={smaller}."
     return (
-        f" Two groups disagree, and nothing in the data can choose between them: "
-        f"{_describe(low, k, candidates)}, and {_describe(high, k, candidates)}."
+        f" Two groups disagree: {_describe(low, k, candidates)}, and "
+        f"{_describe(high, k, candidates)}. {verdict}"
     )
