@@ -38,7 +38,13 @@ def weak_sets_ivmodels(n: int) -> Call:
 
     data = many_instruments(n)
     inverses = [tests.inverse_anderson_rubin_test, tests.inverse_conditional_likelihood_ratio_test]
-    return lambda: [end for invert in inverses for end in invert(*data).boundaries[0]]
+
+    def call() -> list[float]:
+        ar, clr = (invert(*data) for invert in inverses)
+        # The AR set is a quadric, whose ends have no public accessor.
+        return [*np.sort(ar._boundary(), axis=None), *clr.boundaries[0]]
+
+    return call
 
 
 def states(n: int) -> pd.DataFrame:
