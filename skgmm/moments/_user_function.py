@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 import warnings
+import weakref
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -32,6 +33,7 @@ class UserFunction:
         self.what = what
         self.shape: tuple[int, ...] | None = None
         self.columns: list[str] | None = None
+        self._keeps_results: bool | None = None  # and so may write a later one into the same array
         try:
             inspect.signature(function).bind(None, *arguments)
         except ValueError:  # some compiled functions have no signature
@@ -59,8 +61,13 @@ class UserFunction:
             if self.shape is None or not (numerical or str(error) == "math domain error"):
                 raise
             return np.full(self.shape, np.nan)  # the solver steps back
-        # A copy, since the function may write its next result into the same array.
-        values = np.array(values, dtype=float)
+        if self._keeps_results is None:
+            # If the first result outlives our use of it, the function holds on to that array.
+            first = weakref.ref(values) if values.flags.owndata else None
+            values = np.array(values, dtype=float)
+            self._keeps_results = first is None or first() is not None
+        else:
+            values = values.astype(float, copy=self._keeps_results or not values.flags.owndata)
         values = values.reshape(len(values), -1)
         self.shape = self.shape or values.shape
         if values.shape != self.shape:
