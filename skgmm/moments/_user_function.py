@@ -20,6 +20,8 @@ from skgmm._engine.method import Result
 from skgmm._numerics.linalg import Array
 from skgmm.exceptions import DataWarning
 
+_COMPARED = 5000  # rows, which are enough to show that one row depends on others
+
 
 class UserFunction:
     """A function of theta that is held to the shape it first returned.
@@ -129,10 +131,11 @@ class UserFunction:
             again = self.on_rows(index)(theta)
         except Exception:  # such as a function that relies on a sorted or a unique index
             return False
-        sizes = np.abs(whole).max(axis=0)
-        return again.shape == whole.shape and bool(
-            (np.abs(again - whole[index]) <= 1e-9 * sizes).all()
-        )
+        if again.shape != (len(index), whole.shape[1]):
+            return False
+        before = whole[index[:_COMPARED]]
+        sizes = np.abs(before).max(axis=0)
+        return bool((np.abs(again[:_COMPARED] - before) <= 1e-9 * sizes).all())
 
     def reads(self, theta: Array, whole: Array | None = None) -> str:
         """Find what a row's result depends on: its "own row", "all rows" alike, or "positions".
@@ -145,7 +148,7 @@ class UserFunction:
         random = np.random.default_rng(0)
         if n != len(self.arguments[0]):
             return "positions"
-        if self._agrees_on(random.integers(n, size=n), theta, whole):
+        if self._agrees_on(random.integers(n, size=min(n, _COMPARED)), theta, whole):
             return "own row"
         return "all rows" if self._agrees_on(random.permutation(n), theta, whole) else "positions"
 
