@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from sklearn.exceptions import ConvergenceWarning
 
-from skgmm import GMMEstimator, HACCovariance, IVRegressor, datasets
+from skgmm import ClusterCovariance, GMMEstimator, HACCovariance, IVRegressor, datasets
 from skgmm.covariance import ClusterCovariance, HomoskedasticCovariance
 from skgmm.inference import bootstrap
 from skgmm.moments import DynamicPanel, NonlinearIV
@@ -169,3 +169,15 @@ def test_failed_replicates_are_counted():
 def test_refusals(options, method, message):
     with pytest.raises(ValueError, match=message):
         run(IVRegressor(**SIMULATED, **options).fit(X, Y), X, Y, method=method)
+
+
+@pytest.mark.parametrize("cov_type, covariance", [("hc3", None), ("cr2", ClusterCovariance("g"))])
+def test_errors_that_allow_for_leverage_can_be_bootstrapped(cov_type, covariance):
+    X, y = datasets.make_linear_iv(600, random_state=0)
+    X["g"] = X.index // 10
+    fits = [
+        IVRegressor(**SIMULATED, covariance=covariance, cov_type=c) for c in (cov_type, "standard")
+    ]
+    options = {"n_resamples": 50, "random_state": 0, "progress": False}
+    own, plain = (bootstrap(fit.fit(X, y), X, y, **options).std_errors for fit in fits)
+    assert_allclose(own, plain, rtol=0.05)
