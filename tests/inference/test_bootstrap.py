@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from sklearn.exceptions import ConvergenceWarning
 
 from skgmm import ClusterCovariance, GMMEstimator, HACCovariance, IVRegressor, datasets
-from skgmm.covariance import ClusterCovariance, HomoskedasticCovariance
+from skgmm.covariance import HomoskedasticCovariance
 from skgmm.inference import bootstrap
 from skgmm.moments import DynamicPanel, NonlinearIV
 from tests.helpers import SIMULATED, iv_moments, linear

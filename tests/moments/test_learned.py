@@ -1,4 +1,4 @@
-"""Learned controls and simulated moments. tests/peers/test_modern.py has DoubleML's numbers."""
+"""Learned controls and simulated moments. tests/peers has DoubleML's numbers."""
 
 import pickle
 
