@@ -105,7 +105,7 @@ class Order:
             positions[rows] = np.where(among_placed < 0, -1, rows[among_placed])
         return found
 
-    def doubts(self, X: Table, exact: bool = False) -> tuple[str, ...]:
+    def time_warnings(self, X: Table, exact: bool = False) -> tuple[str, ...]:
         """Return what suggests that the rows are not where this order puts them.
 
         ``exact`` is for lags, which a single hidden gap makes wrong. It hardly moves a covariance.

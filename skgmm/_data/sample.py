@@ -289,7 +289,7 @@ class Sample:
             time=order.timeline(self.X),
             in_time=True,
             period=order.calendar.period if order.calendar else "",
-            doubts=order.doubts(self.X),
+            time_warnings=order.time_warnings(self.X),
         )
 
 

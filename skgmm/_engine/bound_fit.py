@@ -87,31 +87,40 @@ class BoundFit:
     def _whiteners(self) -> LastResult[Array]:
         return LastResult()
 
-    def estimate(self, theta: Array) -> Omega:
+    def estimate_omega(self, theta: Array) -> Omega:
         """Estimate the covariance of the moments, without the small-sample correction."""
         return self._estimates.get(theta, lambda: self.covariance.estimate(self.problem, theta))
 
     def omega(self, theta: Array) -> Array:
         """Return the covariance of the moments that errors and tests use."""
-        matrix = self.estimate(theta).matrix
+        matrix = self.estimate_omega(theta).matrix
         return matrix * np.outer(self.scale, self.scale) if self.corrected else matrix
 
-    def omega_of(self, other: Problem, fitted: int) -> Array:
-        """Apply the covariance to fixed moments of the same rows, after so many parameters."""
+    def omega_of(self, other: Problem, n_parameters: int) -> Array:
+        """Return Omega for ``other``, a problem on the same rows that has no parameters.
+
+        ``n_parameters`` is the number of estimated parameters, k, in the small-sample factor.
+        """
         matrix = self.covariance.estimate(other, NO_PARAMETERS).matrix
         if not self.corrected:
             return matrix
-        return matrix * correction(other.layout, self.covariance, np.array([fitted])).factors[0]
+        return (
+            matrix * correction(other.layout, self.covariance, np.array([n_parameters])).factors[0]
+        )
 
     def whiten(self, matrix: Array, theta: Array) -> Array:
         """Return the whitener of a covariance of the moments at theta, or say why it has none."""
         problem = self.problem
         iid = partial(problem.gram, theta, center=True)
         arguments = (problem.basis, problem.moment_names, too_few_rows(problem), iid)
-        return self.estimate(theta).whiten(matrix, *arguments)
+        return self.estimate_omega(theta).whiten(matrix, *arguments)
 
     def whitener(self, theta: Array) -> Array:
-        """Return the whitener of the efficient weight at theta. It has a row for each rank."""
+        """Return A such that A'A = inverse(Omega(theta)), the efficient weight matrix.
+
+        A is q x q. If Omega is singular in a dynamic panel, A is rank(Omega) x q, and A'A is a
+        generalised inverse.
+        """
         return self._whiteners.get(theta, lambda: self._efficient_whitener(theta))
 
     def _efficient_whitener(self, theta: Array) -> Array:
@@ -132,22 +141,22 @@ class BoundFit:
             return lower_rank
 
     def require_full_rank(self, theta: Array) -> None:
-        """Explain a singular covariance, before a method that cannot do with less runs into it."""
+        """Raise an informative error if Omega(theta) is singular. The CUE needs full rank."""
         if len(self.whitener(theta)) < self.problem.q:
             self.whiten(self.omega(theta), theta)
 
     def with_fixed_bandwidth(self, theta: Array) -> BoundFit:
         """Return the fit with an automatic bandwidth fixed at its value for theta."""
-        covariance = self.covariance.tuned_as(self.estimate(theta))
+        covariance = self.covariance.tuned_as(self.estimate_omega(theta))
         return self if covariance is self.covariance else replace(self, covariance=covariance)
 
     def covariance_df(self, theta: Array) -> float | None:
         """Return the degrees of freedom of the covariance at theta, if they are known."""
-        covariance = self.covariance.tuned_as(self.estimate(theta))
+        covariance = self.covariance.tuned_as(self.estimate_omega(theta))
         return covariance.degrees_of_freedom(self.problem.layout, self.problem.moment_names)
 
     def reference(self, theta: Array) -> Reference:
-        """Return the distribution of a test that inverts the covariance of some moments."""
+        """Return the null distribution of a statistic of the form n g' inverse(Omega) g."""
         if not self.calibrated:
             return ScalarVariance()
         df_resid = float(self.correction.df.min())
@@ -168,7 +177,7 @@ class BoundFit:
         )
 
     def describe_covariance(self, theta: Array) -> str:
-        words = [self.estimate(theta).description]
+        words = [self.estimate_omega(theta).description]
         if not (self.covariance.center or self.covariance.is_foreign):
             words.append("uncentred")
         if self.debiased and not self.calibrated:
@@ -187,8 +196,8 @@ class BoundFit:
         if self.corrected and np.isnan(self.correction.factors).any():
             option = "calibrated" if self.calibrated else "debiased"
             raise ValueError(f"{option}=True takes more observations than parameters.")
-        knowable = problem.linear and region.linear and not problem.known_identified
-        if knowable and (lost := unidentified(problem, region, problem.start)):
+        needs_rank_check = problem.linear and region.linear and not problem.known_identified
+        if needs_rank_check and (lost := unidentified(problem, region, problem.start)):
             raise ValueError(
                 f"The model is not identified: the moments say nothing about {listing(lost)}, or "
                 "about a combination of them. Add relevant instruments."

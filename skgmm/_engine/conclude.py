@@ -30,7 +30,7 @@ def conclude(
     solution = result.solution
     warnings = [
         *sample.warnings,
-        *map(CovarianceWarning, fit.estimate(result.theta).warnings),
+        *map(CovarianceWarning, fit.estimate_omega(result.theta).warnings),
         *result.warnings,
     ]
     result.cov, doubts = _checked_covariance(fit, result, warnings)

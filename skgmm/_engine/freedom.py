@@ -22,8 +22,8 @@ class Correction(NamedTuple):
     df: Array
 
 
-def correction(layout: Layout, covariance: CovarianceDriver, fitted: Array) -> Correction:
-    """Return the correction for equations that have fitted so many parameters each.
+def correction(layout: Layout, covariance: CovarianceDriver, n_parameters: Array) -> Correction:
+    """Return the small-sample correction. ``n_parameters[j]`` counts equation j's free parameters.
 
     With N residuals, k parameters and effects, and C units, the factor is
 
@@ -35,14 +35,14 @@ def correction(layout: Layout, covariance: CovarianceDriver, fitted: Array) -> C
     """
     n_residuals = layout.n_residuals
     units = covariance.units(layout)
-    df_resid = layout.df_resid(fitted) + layout.n_nested
+    df_resid = layout.df_resid(n_parameters) + layout.n_nested
     df_resid = np.where(df_resid > 0, df_resid, np.nan)
     within = (n_residuals - 1) / df_resid if layout.sequential else n_residuals / (df_resid + 1)
     if covariance.calibrated:  # the estimate has its own first ratio, and its own df
         return Correction(within, df_resid)
     if units == n_residuals and not layout.clusters:
         return Correction(n_residuals / df_resid, df_resid)
-    return Correction(units / max(units - 1, 1) * within, np.full(len(fitted), units - 1.0))
+    return Correction(units / max(units - 1, 1) * within, np.full(len(n_parameters), units - 1.0))
 
 
 def no_correction(n_equations: int) -> Correction:

@@ -50,7 +50,8 @@ class Result:
     efficient_whitener : ndarray, optional
         The whitening matrix of the weight that was minimised, if it was fixed and efficient.
     other_whitener : ndarray, optional
-        The same for any other weight: that of one step, or that of the CUE at its estimate.
+        A with W = A'A, where W is not both fixed and efficient: the one-step weight matrix, or
+        the CUE's weight matrix at the CUE estimate.
     df : ndarray of shape (p,), optional
         The degrees of freedom of the t tests, if the covariance of the estimate has its own.
     leverage : ClusterLeverage, optional
@@ -130,7 +131,7 @@ class Method(ABC):
     def statistic(
         self, fit: BoundFit, criterion: Criterion, theta: Array, test: str
     ) -> float | None:
-        """Return the "lm" or "j" statistic of the moments at theta, if it has its own."""
+        """Return this method's "lm" or "j" statistic at theta; None to use the default formula."""
         return None
 
     def recentred(self, problem: Problem, theta: Array) -> Problem:

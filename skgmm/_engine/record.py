@@ -40,13 +40,16 @@ class Record:
     Attributes
     ----------
     options : FitOptions
-        Its covariance holds the bandwidth that tests and sets should keep to.
+        ``options.covariance`` has any automatic bandwidth fixed, for later tests and
+        confidence sets to reuse.
     schemas : dict
         The columns of X, and of y and Z if they were passed.
     df : ndarray of shape (p,)
         The degrees of freedom of each parameter's t test; infinite for a z test.
     omega, iid : ndarray of shape (q, q)
-        The chosen covariance at the estimate, and the centred one of independent rows.
+        Covariances of the moments at the estimate. ``omega`` is from the user's covariance
+        estimator. ``iid`` is the mean of (g_i - gbar)(g_i - gbar)', which allows for
+        heteroskedasticity but not for dependence between rows.
     sensitivity, efficient_whitener, other_whitener, kappa, multipliers, leverage, reference
         As in ``Result``.
     active : list of str
@@ -255,9 +258,11 @@ class Record:
         return float(np.abs(np.vstack([mean, iid, omega])).max())
 
     def _sizes_of_moments(self) -> Array:
-        """Return a unit for each moment, also where its variance is only rounding error.
+        """Return a scale for each moment, usable even if its variance is zero up to rounding.
 
-        That of a cluster's dummy is so under clustering, and that of a row's dummy always.
+        The moment of a dummy for one cluster has zero clustered variance, and the moment of a
+        dummy for one row always has zero variance. So the scale includes a small multiple of the
+        change in the moment when each parameter moves by one standard error.
         """
         effects = np.sqrt(self.n) * self.jacobian * np.nan_to_num(self.cov.std_errors)
         deviations = np.sqrt(np.abs([np.diag(self.omega), np.diag(self.iid)]))
@@ -272,6 +277,6 @@ class Record:
         return fit.whitener(self.theta) if own is None else own
 
     def criterion(self, fit: BoundFit) -> Criterion:
-        """Return the criterion whose differences are chi-squared."""
+        """Return the efficient objective Q: Q(restricted) - Q(unrestricted) is chi-squared."""
         own = self.options.method.own_criterion(fit)
         return own or FixedWeight(fit.problem, self.whitener(fit), efficient=True)

@@ -168,11 +168,12 @@ class Layout:
     weights : ndarray, optional
         Sampling weights of mean 1, which multiply the rows of the moments.
     sequential : bool
-        False where a row is a whole entity, so that the order of the rows means nothing.
+        True if each row is one observation, so that row order can stand for time. False if each
+        row sums all the periods of one panel entity, as in dynamic panel GMM.
     period : str
         What one step of ``time`` is, for the summary.
-    doubts : tuple of str
-        What anyone who relies on the order of the rows in time must be warned of.
+    time_warnings : tuple of str
+        Warning messages about the time order of the rows, for any calculation that uses it.
     n_absorbed, n_nested : int
         The effects that were swept out of the data, and those of them nested in the clusters.
     residual_counts : ndarray, optional
@@ -192,7 +193,7 @@ class Layout:
     time: Timeline | None = None
     sequential: bool = True
     period: str = ""
-    doubts: tuple[str, ...] = ()
+    time_warnings: tuple[str, ...] = ()
     n_absorbed: int = 0
     n_nested: int = 0
     residual_counts: Array | None = None
@@ -256,12 +257,12 @@ class Layout:
 
     @property
     def multipliers(self) -> Array | None:
-        """The factor on each row's term in a sum over the sample, whichever weights it is from."""
+        """The frequency weights if there are any, else the sampling weights, else None."""
         return self.weights if self.counts is None else self.counts
 
     @cached_property
     def weighted_shares(self) -> Array:
-        """Each row's share in the mean of something that is not yet weighted."""
+        """``shares`` times any sampling weights, to average values that are not yet weighted."""
         return self.shares if self.weights is None else self.shares * self.weights
 
     @cached_property

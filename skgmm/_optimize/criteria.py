@@ -137,16 +137,18 @@ class ContinuouslyUpdated(Criterion):
         whitener = self.whitener(theta)
         residual = self.residual(theta)
         size = np.sqrt(self.problem.n)
-        tilt = whitener.T @ residual / size
-        return Local(residual, size * whitener @ self._purged_jacobian(theta, tilt, precise))
+        weighted_mean = whitener.T @ residual / size
+        return Local(
+            residual, size * whitener @ self._purged_jacobian(theta, weighted_mean, precise)
+        )
 
-    def _purged_jacobian(self, theta: Array, tilt: Array, precise: bool) -> Array:
-        """Return Kleibergen's D = G - Cov(G_i, g_i) tilt, where tilt = inverse(omega) mean."""
+    def _purged_jacobian(self, theta: Array, weighted_mean: Array, precise: bool) -> Array:
+        """Return Kleibergen's D = G - Cov(G_i, g_i) w, for the weighted mean w = W gbar."""
         problem = self.problem
         if self.pairing is None:
-            response = omega_slope(self.omega, problem, theta, tilt)
+            response = omega_slope(self.omega, problem, theta, weighted_mean)
             return problem.jacobian(theta, precise) - response / 2
-        paired = self.pairing(problem.moments(theta) @ (self.scale * tilt)) / problem.n
+        paired = self.pairing(problem.moments(theta) @ (self.scale * weighted_mean)) / problem.n
         # One weighted sum of the rows' Jacobians serves all the moments that share a scale.
         scales, which = np.unique(self.scale, return_inverse=True)
         weights = problem.layout.shares - np.outer(scales, paired)

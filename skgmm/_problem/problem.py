@@ -45,7 +45,8 @@ class Problem(ABC):
         A problem may work with well-conditioned combinations g of the user's moments, which
         are then ``g @ basis``.
     moment_owners, parameter_owners : ndarray of int
-        The equation of each, in a system whose equations have their own parameters. Otherwise 0.
+        The index of the equation that each moment, or each parameter, belongs to. All zero
+        unless the model is a system with separate parameters in each equation.
     """
 
     differences: Differences | None = None  # for a problem that differentiates numerically
@@ -156,7 +157,10 @@ class Problem(ABC):
 
     @property
     def wide_steps(self) -> Array | None:
-        """The steps for the Jacobian of moments that are not smooth; NaN for the others."""
+        """The finite-difference step for each parameter in which the moments are not smooth.
+
+        The other parameters have NaN. The result is None if the moments are smooth in all.
+        """
         return self.differences.wide if self.differences and self.differences.rough else None
 
     def probe(self, theta: Array) -> None:

@@ -17,9 +17,10 @@ if TYPE_CHECKING:
 
 
 class Structure(ABC):
-    """The answers that a problem has if it knows its instruments and its residuals.
+    """What can be computed when the moments are instruments times residuals, z_i u_i(theta).
 
-    Every method changes some statistic, so none has a default, and a wrapper cannot forget one.
+    All the methods are abstract: a default would silently change some statistic if a class that
+    wraps a problem forgot to override it.
     """
 
     @abstractmethod
@@ -63,11 +64,13 @@ class HeldOut(NamedTuple):
     stages : list of Stage
         One for each residual. Without any, the score measures the precision of ``focus``.
     instrumented : ndarray of bool
-        The parameters whose slopes are not among their own instruments.
+        True for each parameter whose regressor (in general, the derivative of the residual with
+        respect to that parameter) is endogenous, and so is not one of the instruments.
     focus : ndarray
         As rows, the combinations of the parameters that matter.
     unlearned : float
-        The sum of the logs of the shares of variance that learners have left.
+        The sum of log(1 - R^2) over the outcomes and regressors, where R^2 is from partialling
+        out the controls by machine learning. Zero for a model that does not do so.
     """
 
     stages: list[Stage]
@@ -85,7 +88,8 @@ class Stage(NamedTuple):
     instruments : ndarray of shape (rows, q)
         Orthonormal on the training rows.
     jacobian : ndarray of shape (q, p)
-        From the training rows. It is therefore their regression of the slopes on the instruments.
+        Z'D / n on the training rows, with Z = ``instruments`` and D = ``slopes``, the derivative
+        of the residuals in theta. As Z'Z / n = I there, it is the OLS coefficient of D on Z.
     outcome_variance : float
         NaN unless the residual is an outcome less a linear prediction.
     excluded : ndarray, optional

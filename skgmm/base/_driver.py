@@ -174,7 +174,7 @@ class CovarianceDriver:
         return Omega(
             matrix,
             self._kind.describe(tuned, info) if self._takes_info else self.name,
-            (*layout.doubts, *dict.fromkeys(info._warnings)),
+            (*layout.time_warnings, *dict.fromkeys(info._warnings)),
             info._if_singular,
             info._if_indefinite,
             self.dependence,

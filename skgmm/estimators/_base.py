@@ -213,7 +213,7 @@ class MomentEstimator(FittedEstimator, ABC):
             message = f"{options.owner} did not converge: {solution.failure}."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
-        omega = fit.estimate(solution.theta)
+        omega = fit.estimate_omega(solution.theta)
         self.covariance_estimator_ = fitted_covariance(
             covariance, fit.problem, solution.theta, omega, shared=self.covariance is not None
         )

@@ -185,9 +185,11 @@ def bootstrap(
     check_integer("n_resamples", n_resamples, 2)
     seeds = np.random.SeedSequence(generator_seed(random_state)).spawn(n_resamples)
     with progress_bar("bootstrap", total=n_resamples, show=progress, at_once=True) as bar:
-        outcomes = _outcomes(estimation, fit, resampler, record.theta, seeds, n_jobs, bar.update)
-    failures = Counter(outcome for outcome in outcomes if isinstance(outcome, str))
-    rows = np.array([outcome for outcome in outcomes if not isinstance(outcome, str)])
+        replicates = _replicates(
+            estimation, fit, resampler, record.theta, seeds, n_jobs, bar.update
+        )
+    failures = Counter(replicate for replicate in replicates if isinstance(replicate, str))
+    rows = np.array([replicate for replicate in replicates if not isinstance(replicate, str)])
     if failures:
         reason = failures.most_common(1)[0][0]
         message = (
@@ -215,7 +217,7 @@ def bootstrap(
     )
 
 
-def _outcomes(
+def _replicates(
     method: Method,
     fit: BoundFit,
     resampler: Resampler,
@@ -224,7 +226,11 @@ def _outcomes(
     n_jobs: int | None,
     advance: Callable[[int], Any],
 ) -> list[Array | str]:
-    """Return what ``_batch`` does. The shortcut takes what it can, and leaves what may fail."""
+    """Return, per seed, the array [J, estimates, standard errors] or a message of failure.
+
+    Use the vectorised solver for linear models where it applies. Replicates for which it gives
+    no finite result are refitted one at a time by ``_batch``.
+    """
     found: dict[int, Array | str] = {}
     if shortcut := linear_replicates(method, fit, resampler, theta):
         for start in range(0, len(seeds), shortcut.batch_size):
@@ -255,7 +261,8 @@ def _resampler(fit: BoundFit, method: str, block_length: int | None) -> Resample
             "be dependent. To bootstrap, group the places into regions much wider than the "
             "cutoff, and fit with a ClusterCovariance of those."
         )
-    # Small groups that cut across the clusters would lose their partners, and most of their use.
+    # Resampling clusters splits the fixed-effect groups that are not nested in them. Small groups
+    # then lose most of their within variation, so refuse if there are more than n / 4 such effects.
     cut_across = layout.n_absorbed - layout.n_nested
     if layout.n_absorbed and (not layout.n_nested or cut_across > layout.n / 4):
         raise ValueError(
@@ -300,7 +307,7 @@ def _batch(
     """Return, per seed, the J statistic, the estimates and their errors; or why it failed."""
     # Numerical derivatives remember their steps, so each batch starts from the same state.
     fit = copy.deepcopy(fit) if fit.problem.differences else fit
-    outcomes: list[Array | str] = []
+    replicates: list[Array | str] = []
     for seed in seeds:
         try:
             problem = fit.problem.resampled(*resampler.draw(np.random.default_rng(seed)))
@@ -308,9 +315,9 @@ def _batch(
             again.check_identification()
             result = run_calibrated(method, again) if fit.calibrated else method.run(again)
         except ValueError as error:  # which includes NumPy's LinAlgError
-            outcomes.append(re.sub(r"\(.*?=.*?\)", "(...)", str(error)))
+            replicates.append(re.sub(r"\(.*?=.*?\)", "(...)", str(error)))
             continue
         row = np.concatenate([[result.tests["j"].statistic], result.theta, result.cov.std_errors])
         good = result.solution.converged and np.isfinite(row[1:]).all()
-        outcomes.append(row if good else "The solver did not converge.")
-    return outcomes
+        replicates.append(row if good else "The solver did not converge.")
+    return replicates

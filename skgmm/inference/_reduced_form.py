@@ -58,34 +58,36 @@ class Slopes:
 
     def ar(self, b: Array) -> Array:
         """Return m' inverse(V) m."""
-        moments, _, tilt = self._parts(b)
-        return np.sum(moments * tilt, axis=1)
+        moments, _, weighted_mean = self._parts(b)
+        return np.sum(moments * weighted_mean, axis=1)
 
-    def _purged(self, b: Array, tilt: Array) -> Array:
+    def _purged(self, b: Array, weighted_mean: Array) -> Array:
         """Return D: each column's slopes, less their regression on the moments."""
-        pairs = b[:, :, None] * tilt[:, None, :]
+        pairs = b[:, :, None] * weighted_mean[:, None, :]
         return self.slopes - np.tensordot(pairs, self.cov, ((1, 2), (2, 3))).transpose(0, 2, 1)
 
     def gradient(self, b: Array) -> Array:
         """Return the derivative of the AR statistic in b."""
-        tilt = self._parts(b)[2]
-        return 2 * np.einsum("ni,nia->na", tilt, self._purged(b, tilt))
+        weighted_mean = self._parts(b)[2]
+        return 2 * np.einsum("ni,nia->na", weighted_mean, self._purged(b, weighted_mean))
 
     def k(self, b: Array) -> Array:
         """Return Kleibergen's (2005) score statistic: the part of AR that lies along D."""
         if len(self.slopes) < b.shape[1]:
             return self.ar(b)
-        moments, variance, tilt = self._parts(b)
+        moments, variance, weighted_mean = self._parts(b)
         factor = np.linalg.cholesky(variance)
-        basis = np.linalg.qr(np.linalg.solve(factor, self._purged(b, tilt) @ _across(b)))[0]
+        basis = np.linalg.qr(np.linalg.solve(factor, self._purged(b, weighted_mean) @ _across(b)))[
+            0
+        ]
         whitened = np.linalg.solve(factor, moments[..., None])
         return np.sum(np.sum(basis * whitened, axis=1) ** 2, axis=1)
 
     def strength(self, b: Array) -> Array:
         """Return the statistic for D lacking full rank. It is independent of the moments."""
-        _, variance, tilt = self._parts(b)
+        _, variance, weighted_mean = self._parts(b)
         across = _across(b)
-        purged = self._purged(b, tilt) @ across
+        purged = self._purged(b, weighted_mean) @ across
         # Var(D) = Var(slopes) - Cov(slopes, m) inverse(V) Cov(m, slopes).
         own = np.einsum("nac,aibj,nbd->ncidj", across, self.cov, across, optimize=True)
         cross = np.einsum("nac,aibj,nb->ncij", across, self.cov, b, optimize=True)

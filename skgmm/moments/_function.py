@@ -197,7 +197,7 @@ class FunctionDriver(ModelDriver):
             raise ValueError(f"The function gives {q} moments here, but {self.n_moments} in fit.")
         shortened = n_rows < len(sample)
         if shortened:
-            layout = Layout(n_rows, doubts=layout.doubts)
+            layout = Layout(n_rows, time_warnings=layout.time_warnings)
         jacobian = self.jacobian and UserFunction(self.jacobian, function.arguments, "jacobian")
         problem = FunctionProblem(function, jacobian, names, layout)
         problem.start = start

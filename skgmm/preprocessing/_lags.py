@@ -131,7 +131,7 @@ class Lags(ColumnAppender):
         table = self._read(X)
         plan: LagPlan = self._record
         Sample({"X": table}, Labels(order=plan.order)).complete([])  # refuses rows without a place
-        for message in plan.order.doubts(table, exact=True):
+        for message in plan.order.time_warnings(table, exact=True):
             warnings.warn(message, DataWarning, stacklevel=3)
         width = len(plan.sources) * len(plan.lags)
         check_allocation(2.0 * len(table) * width, f"{width:,} lagged columns", "Take fewer lags.")

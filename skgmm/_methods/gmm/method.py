@@ -70,7 +70,8 @@ def initial_whitener(problem: Problem, weight: Any) -> Array:
             "initial_weight must be positive definite. To give a moment no weight, use "
             "exclude_moments."
         )
-    # With the weight W = A'A on the user's moments g B, that on the working moments is (AB')'(AB').
+    # The user's moments are g B, with g the working moments (a row) and B = problem.basis. For
+    # W = A'A, the objective is (g B) W (g B)' = |A B' g'|^2, so the whitener of g is A B'.
     return (vectors * np.sqrt(values)).T * scale @ problem.basis.T
 
 
@@ -190,7 +191,8 @@ class GMM(Method):
         if self.cov_type != "standard" or fit.covariance.constant_variance:
             return self
         if self.name != "onestep" and fit.n_overidentifying:
-            # In a series, the Wishart distribution already allows enough for the weight.
+            # Under serial dependence, skip Windmeijer's correction: the Wishart-based critical
+            # values already allow for the estimation of the weight matrix.
             corrected = self.name == "twostep" and fit.covariance.dependence != "serial"
             return replace(self, cov_type="windmeijer") if corrected else self
         cov_type = leverage.best_for(fit) if self._own_weight else "standard"

@@ -44,29 +44,35 @@ def sandwich(fit: BoundFit, theta: Array, whitener: Array) -> Sandwich:
 def windmeijer(fit: BoundFit, first: Solution, second: Solution) -> Sandwich:
     """Add to the two-step covariance the variation in the weight (Windmeijer 2005).
 
-    With D the derivative of the second estimate in the first, it is V2 + D V2 + V2 D' + D V1 D'.
+    The result is V2 + D V2 + V2 D' + D V1 D'. V1 is the sandwich covariance of the first-step
+    estimate theta1, V2 the uncorrected covariance of the second-step estimate theta2, and
+    D = d theta2 / d theta1', which acts through W = inverse(Omega(theta1)).
     """
     problem = fit.problem
     whitener = second.whitener
-    tilt = whitener.T @ whitener @ problem.mean(second.theta)
-    # How the first estimate moves the whitened moments that the second step sees.
+    weighted_mean = whitener.T @ whitener @ problem.mean(second.theta)
+    # response = A d(Omega(theta1) weighted_mean) / d theta1', with W = A'A and weighted_mean = W
+    # gbar(theta2) held fixed. Then D = inverse(G'WG) G'A' response.
     axes = error_axes(fit, second.theta, whitener @ problem.jacobian(second.theta), problem.n)
     response = whitener @ _weight_response(
-        fit.with_fixed_bandwidth(first.theta), first.theta, tilt, axes
+        fit.with_fixed_bandwidth(first.theta), first.theta, weighted_mean, axes
     )
     plain = efficient(fit, second.theta, whitener)
     cross = response @ plain.bread * np.sqrt(problem.n)
-    carried = problem.n * sandwich(fit, first.theta, first.whitener).mapped(response).matrix
-    return Sandwich(plain.bread, plain.meat + cross + cross.T + carried)
+    first_step_term = problem.n * sandwich(fit, first.theta, first.whitener).mapped(response).matrix
+    return Sandwich(plain.bread, plain.meat + cross + cross.T + first_step_term)
 
 
-def _weight_response(fit: BoundFit, theta: Array, tilt: Array, axes: Array) -> Array:
-    """Return the derivative of ``omega(theta) @ tilt``, good for moves along the error axes."""
+def _weight_response(fit: BoundFit, theta: Array, weighted_mean: Array, axes: Array) -> Array:
+    """Return the derivative of ``omega(theta) @ weighted_mean``, taken along ``axes``."""
     if not fit.problem.linear:
-        return omega_slope(fit.omega, fit.problem, theta, tilt)
-    # Omega is quadratic in theta, so long steps are exact. Steps in one parameter at a time would
-    # lose the digits that matter where a regressor's offset ties it to the constant.
-    along = differentiate(lambda point: fit.omega(point) @ tilt, theta, CURVATURE_STEP * axes)
+        return omega_slope(fit.omega, fit.problem, theta, weighted_mean)
+    # Omega is quadratic in theta, so long steps are exact. Difference along ``axes``: steps in
+    # one parameter at a time lose precision when a regressor with a large mean is nearly
+    # collinear with the intercept.
+    along = differentiate(
+        lambda point: fit.omega(point) @ weighted_mean, theta, CURVATURE_STEP * axes
+    )
     return along @ pseudo_inverse(axes) / CURVATURE_STEP
 
 
@@ -79,7 +85,10 @@ def require_row_terms(fit: BoundFit) -> None:
 
 
 def error_axes(fit: BoundFit, theta: Array, whitened_jacobian: Array, n: float) -> Array:
-    """Return free directions of theta, one standard error long and uncorrelated."""
+    """Return C with C C' = inverse(G'WG) / n, within the directions that constraints leave free.
+
+    Under an efficient W, the columns of C are uncorrelated moves of one standard error in theta.
+    """
     basis = fit.region.basis(theta)
     return basis @ invert_upper(r_factor(whitened_jacobian @ basis)) / np.sqrt(n)
 
@@ -90,9 +99,11 @@ def misspecified(
     """Return the covariance of the influence functions when the moments' mean need not be zero.
 
     This is the sandwich of the stacked, just-identified system of Imbens (2002, section 3.1), with
-    the nuisance blocks solved out. A step solves G'W mean = 0. With tilt = W mean, a row adds
+    the nuisance blocks solved out. A step solves G'W mean = 0. With weighted_mean = W mean, a row
+    adds
 
-        -inverse(H) [G'W (g_i - dS_i tilt) + G_i' tilt],    H = G'WG + d(G' tilt) / d theta,
+        -inverse(H) [G'W (g_i - dS_i weighted_mean) + G_i' weighted_mean],    H = G'WG + d(G'
+        weighted_mean) / d theta,
 
     where dS_i is the row's effect on S = inverse(W), directly and through the earlier estimate.
     ``own_weight`` says that the first weight comes from the data, and so has such an effect too.
@@ -105,23 +116,25 @@ def misspecified(
     for k, solution in enumerate(steps[-1:] if iterated else steps):
         theta = solution.theta
         weight = solution.whitener.T @ solution.whitener
-        tilt = weight @ problem.mean(theta)
+        weighted_mean = weight @ problem.mean(theta)
         # Work in units of standard errors, where the Hessian is well conditioned.
         axes = error_axes(fit, theta, fit.whitener(theta) @ problem.jacobian(theta), problem.n)
         jacobian = problem.jacobian(theta) @ axes
-        hessian = jacobian.T @ weight @ jacobian + _curvature(fit, theta, tilt, axes)
+        hessian = jacobian.T @ weight @ jacobian + _curvature(fit, theta, weighted_mean, axes)
         rows = problem.moments(theta).copy()
         if k or iterated:
-            rows -= _covariance_rows(fit, earlier, tilt)
-            response = _weight_response(fit, earlier, tilt, axes)
+            rows -= _covariance_rows(fit, earlier, weighted_mean)
+            response = _weight_response(fit, earlier, weighted_mean, axes)
             if iterated:  # the earlier estimate is this one
                 hessian -= jacobian.T @ weight @ response @ axes
             else:
                 rows -= influence @ response.T
         elif own_weight and problem.structure:
-            rows -= problem.structure.first_covariance_rows(tilt)
+            rows -= problem.structure.first_covariance_rows(weighted_mean)
         conditions = rows @ weight @ jacobian
-        conditions += np.column_stack([d @ tilt for d in problem.derivatives(theta)]) @ axes
+        conditions += (
+            np.column_stack([d @ weighted_mean for d in problem.derivatives(theta)]) @ axes
+        )
         scores = -np.linalg.solve(hessian, (conditions - layout.average(conditions)).T).T
         influence = scores @ axes.T
     meat = fit.covariance.estimate(FixedRows(scores, layout), NO_PARAMETERS).matrix
@@ -129,19 +142,19 @@ def misspecified(
     return Sandwich(axes * np.sqrt(factors / problem.n)[:, None], meat)
 
 
-def _curvature(fit: BoundFit, theta: Array, tilt: Array, axes: Array) -> Array:
-    """Return the derivative of G'tilt along the axes, with the tilt held fixed."""
+def _curvature(fit: BoundFit, theta: Array, weighted_mean: Array, axes: Array) -> Array:
+    """Return the derivative of G'weighted_mean along the axes, with that mean held fixed."""
 
     def gradient(point: Array) -> Array:
-        return tilt @ fit.problem.jacobian(point) @ axes
+        return weighted_mean @ fit.problem.jacobian(point) @ axes
 
     return differentiate(gradient, theta, CURVATURE_STEP * axes) / CURVATURE_STEP
 
 
-def _covariance_rows(fit: BoundFit, theta: Array, tilt: Array) -> Array:
-    """Return each row's term of ``fit.omega(theta) @ tilt``."""
+def _covariance_rows(fit: BoundFit, theta: Array, weighted_mean: Array) -> Array:
+    """Return each row's term of ``fit.omega(theta) @ weighted_mean``."""
     problem = fit.problem
     pairing = fit.covariance.pairing(problem.layout)
     assert pairing is not None
     rows = (problem.moments(theta) - problem.mean(theta) * fit.covariance.center) * fit.scale
-    return rows * (pairing(rows @ tilt) / (problem.layout.shares * problem.n))[:, None]
+    return rows * (pairing(rows @ weighted_mean) / (problem.layout.shares * problem.n))[:, None]

@@ -201,7 +201,7 @@ def _learn_orders(
             own = Order.learn(sample.X, time or declared.time, entity or declared.entity)
             formula.orders[shift.order] = own
         order = formula.orders[shift.order]
-        sample.warnings.extend(map(DataWarning, order.doubts(sample.X, exact=True)))
+        sample.warnings.extend(map(DataWarning, order.time_warnings(sample.X, exact=True)))
         if shift.method == "window":
             if order.columns:
                 sample.warnings.append(

@@ -84,7 +84,7 @@ class PanelDriver(ModelDriver):
             grid = Grid(sample, self.order)
             self.n_periods = grid.shape[1]
             self.period_labels = grid.labels()
-            sample.warnings.extend(map(DataWarning, self.order.doubts(sample.X)))
+            sample.warnings.extend(map(DataWarning, self.order.time_warnings(sample.X)))
             return grid
         periods = self.order.periods(sample.X)
         known = (periods >= 0) & (periods < self.n_periods)
