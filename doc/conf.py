@@ -59,6 +59,7 @@ html_math_renderer = "mathml"
 def write_mathml(translator: Any, node: nodes.Element) -> None:
     """Typeset a formula as MathML, which browsers draw without a script or a network."""
     latex = node.astext().replace("{aligned}", "{align*}")
+    latex = latex.replace("'", r"{\prime}")  # a prime is raised already, and tiny as a superscript
     if isinstance(node, nodes.math_block):
         translator.body.append(f'<div class="formula">{convert(latex, display="block")}</div>')
     else:

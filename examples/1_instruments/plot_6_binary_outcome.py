@@ -3,7 +3,7 @@ Does a husband's income keep a wife at home?
 ============================================
 
 The outcome is whether a woman works. Her family's other income may be endogenous, and her
-husband's schooling is its instrument (Wooldridge 2010, example 15.3).
+husband's schooling is its instrument.
 """
 
 import numpy as np

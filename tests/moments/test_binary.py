@@ -22,18 +22,18 @@ ROLES = {"endogenous": "x", "instruments": "z", "exogenous": "w"}
 X, Y = binary_choice(np.random.default_rng(0), 2000)
 
 
-def test_wooldridges_example():
-    # Econometric Analysis of Cross Section and Panel Data, second edition, example 15.3.
+def test_the_two_stages_of_statsmodels():
+    # statsmodels 0.15: OLS, then Probit with the residual as a regressor, then get_margeff.
     model = BinaryIV(endogenous="nwifeinc", instruments="huseduc", exogenous=CONTROLS)
     fit = GMMEstimator(model).fit(WOMEN, WOMEN["inlf"])
-    assert_allclose(fit.params_[["nwifeinc", "residual:nwifeinc"]], [-0.0369, 0.0267], atol=5e-5)
-    # Table 15.1 there: the plain probit, and its average partial effects.
-    plain = GMMEstimator(BinaryIV(exogenous=["nwifeinc", *CONTROLS])).fit(WOMEN, WOMEN["inlf"])
     assert_allclose(
-        plain.params_[["nwifeinc", "educ", "kidslt6"]], [-0.012, 0.131, -0.868], atol=5e-4
+        fit.params_[["nwifeinc", "residual:nwifeinc"]], [-0.03686409, 0.02670926], atol=1e-8
     )
+    effects = marginal_effects(fit, WOMEN, WOMEN["inlf"])["estimate"]
+    assert_allclose(effects["nwifeinc"], -0.01105764, atol=1e-8)
+    plain = GMMEstimator(BinaryIV(exogenous=["nwifeinc", *CONTROLS])).fit(WOMEN, WOMEN["inlf"])
     effects = marginal_effects(plain, WOMEN, WOMEN["inlf"])["estimate"]
-    assert_allclose(effects[["educ", "kidslt6"]], [0.039, -0.261], atol=5e-4)
+    assert_allclose(effects[["educ", "kidslt6"]], [0.03937026, -0.26115422], atol=1e-8)
 
 
 def test_the_logit_is_two_stages_and_its_errors_are_those_of_a_jackknife_of_both():
