@@ -11,6 +11,7 @@ from sklearn.base import clone
 from skgmm import ClusterCovariance, HomoskedasticCovariance, IVRegressor
 from skgmm import inference as infer
 from skgmm.inference import _restore
+from skgmm.model_selection import score_parts
 from skgmm.moments._linear import factor_driver
 
 pytestmark = pytest.mark.filterwarnings("ignore:Dropped the redundant|.*absorbed effects use up")
@@ -130,3 +131,10 @@ def test_debiased_scales_the_errors_of_the_jackknife():
     model = IVRegressor(formula="y ~ w + [x ~ C(judge)]", method="jive")
     plain = model.fit(DATA).cov_params_
     assert_allclose(model.set_params(debiased=True).fit(DATA).cov_params_, plain * N / (N - 3))
+
+
+def test_the_score_charges_2sls_for_its_bias_and_not_the_jackknife(kept_whole):
+    models = (IVRegressor(formula="y ~ w + [x ~ C(judge)]", method=m) for m in ("2sls", "jive"))
+    usual, jackknife = (score_parts(kept_whole(model, DATA[:700]), DATA[700:]) for model in models)
+    assert usual["bias"] > 1
+    assert jackknife["bias"] == 0

@@ -154,18 +154,21 @@ def _bias(record: Record, problem: Problem, free: Array) -> float:
     With lambda = inverse(Omega) mean, d = G'lambda - Cov(G_i'lambda, g_i'lambda) is the slope of
     the CUE's criterion, which has no bias from the number of moments.
     """
+    if record.diagnostics.j is not None and record.accuracy is not None:
+        # The moments only stand in for a factor's dummies. K is about the squared bias in errors.
+        return float(np.log1p(np.sum(record.accuracy.biases**2)))
     whitener = partial_whitener(record.omega)
     residual = whitener @ record.mean
-    tilt = whitener.T @ residual
+    weighted_mean = whitener.T @ residual
     shares = problem.layout.shares
-    along = problem.moments(record.theta) @ tilt
+    along = problem.moments(record.theta) @ weighted_mean
     rounding = 1e-20 * shares @ along**2
     along = along - shares @ along
-    slope = tilt @ record.jacobian
+    slope = weighted_mean @ record.jacobian
     if (variance := shares @ along**2) > rounding:
         # The regression on g_i'lambda comes from the held-out rows, and its variance from the fit.
         weights = (shares * along / variance)[None]
-        regression = tilt @ problem.weighted_jacobians(record.theta, weights)[0]
+        regression = weighted_mean @ problem.weighted_jacobians(record.theta, weights)[0]
         slope = slope - regression * (residual @ residual)
     # Where the covariance has lost a direction, as with a dummy for one row, K has none either.
     whitened = whitener @ record.jacobian @ free
