@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import inspect
+import sys
 import warnings
-import weakref
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -35,7 +35,6 @@ class UserFunction:
         self.what = what
         self.shape: tuple[int, ...] | None = None
         self.columns: list[str] | None = None
-        self._keeps_results: bool | None = None  # and so may write a later one into the same array
         try:
             inspect.signature(function).bind(None, *arguments)
         except ValueError:  # some compiled functions have no signature
@@ -63,13 +62,11 @@ class UserFunction:
             if self.shape is None or not (numerical or str(error) == "math domain error"):
                 raise
             return np.full(self.shape, np.nan)  # the solver steps back
-        if self._keeps_results is None:
-            # If the first result outlives our use of it, the function holds on to that array.
-            first = weakref.ref(values) if values.flags.owndata else None
-            values = np.array(values, dtype=float)
-            self._keeps_results = first is None or first() is not None
-        else:
-            values = values.astype(float, copy=self._keeps_results or not values.flags.owndata)
+        # The function may write its next result into an array that it still holds. Copying every
+        # result would slow a large fit by a third, so compare with an array that only we hold.
+        fresh = np.empty(0)
+        is_ours = values.flags.owndata and sys.getrefcount(values) == sys.getrefcount(fresh)
+        values = values.astype(float, copy=not is_ours)
         values = values.reshape(len(values), -1)
         self.shape = self.shape or values.shape
         if values.shape != self.shape:
