@@ -95,9 +95,11 @@ class InstrumentDisplay(Display):
         rows = np.arange(len(table))
         for invalid, name, style in ((False, "Valid", "oC0"), (True, "Invalid", "xC3")):
             if (chosen := (table["invalid"] == invalid).to_numpy()).any():
-                part = table[chosen]
-                widths = [part["estimate"] - part["lower"], part["upper"] - part["estimate"]]
-                ax.errorbar(part["estimate"], rows[chosen], xerr=widths, fmt=style, label=name)
+                estimates, low, high = (
+                    table.loc[chosen, ["estimate", "lower", "upper"]].to_numpy().T
+                )
+                widths = [estimates - low, high - estimates]
+                ax.errorbar(estimates, rows[chosen], xerr=widths, fmt=style, label=name)
         below = len(table) + 0.5 + np.arange(len(self.intervals))
         lower, upper = self.intervals.to_numpy().T
         ax.hlines(below, lower, upper, "C2", linewidth=5, label="Allowing for the search")

@@ -110,7 +110,7 @@ def test_ujive_follows_kolesars_formula():
 
 @pytest.mark.parametrize("whole", [False, True])
 def test_rows_of_leverage_one_are_named_or_dropped(kept_whole, whole):
-    data = DATA.assign(judge=DATA["judge"].where(~DATA.index.isin([7, 11]), 100 + DATA.index))
+    data = DATA.assign(judge=np.where(DATA.index.isin([7, 11]), 100 + DATA.index, DATA["judge"]))
     model = IVRegressor(formula="y ~ w + [x ~ C(judge)]", method="jive")
     fit = kept_whole if whole else lambda estimator, data: clone(estimator).fit(data)
     with pytest.raises(ValueError, match=r"They are \[7, 11\]. Pass drop_singletons=True"):
