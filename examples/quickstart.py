@@ -11,6 +11,7 @@ from sklearn.model_selection import GridSearchCV, KFold
 
 from skgmm import IVRegressor
 from skgmm.datasets import load_mroz
+from skgmm.inference import search_set
 from skgmm.report import SpecificationDisplay
 
 women = load_mroz().dropna()
@@ -29,9 +30,11 @@ sets = [["motheduc"], parents, [*parents, "huseduc"], [*parents, "faminc"]]
 folds = KFold(5, shuffle=True, random_state=0)
 search = GridSearchCV(iv, {"instruments": sets}, cv=folds).fit(X, y)
 print(search.best_params_)
+print(search_set(search, X, y))
 SpecificationDisplay.from_estimator(search, X, y)
 plt.show()
 
 # %%
 # The husband's schooling adds precision, and wins. Family income comes last: it contains the
-# woman's own earnings, so it is no valid instrument, and it pulls the estimate up.
+# woman's own earnings, so it is no valid instrument, and it pulls the estimate up. The winner's own
+# interval ignores the search, so report the printed set, which holds if any one candidate is right.
