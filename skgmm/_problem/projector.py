@@ -12,7 +12,7 @@ from skgmm._numerics.layout import Grouping
 from skgmm._numerics.limits import check_allocation
 from skgmm._numerics.linalg import Array
 
-from .hat import FITS_ITSELF, Hat, inflation
+from .hat import FITS_ITSELF, inflation
 
 _BLOCK = 2**20  # numbers
 
@@ -44,11 +44,6 @@ class Projector:
     """An n x n projection H that is never formed. Rows carry the root of their weights."""
 
     terms: tuple[Term, ...]
-
-    @classmethod
-    def of(cls, hat: Hat) -> Projector:
-        parts = [part for part in (hat.columns, hat.dummies) if part is not None and part.shape[1]]
-        return cls(tuple(map(Term, parts)))
 
     def __add__(self, other: Projector) -> Projector:
         return Projector(self.terms + other.terms)
