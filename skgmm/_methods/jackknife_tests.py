@@ -50,7 +50,7 @@ class JackknifedForm:
         values -= controls @ (controls.T @ values)
         self.total = values.T @ values
         # The controls shrink each squared residual by their leverage, which this undoes.
-        unshrunk = regression.absorbed(None).also(controls).inflate(values, 0.5, None)[0]
+        unshrunk = regression.absorbed(None).also(controls).inflate(values, 0.5, None)
         leverages = np.einsum("ij,ij->i", excluded, excluded)
         explained = excluded.T @ values
         self.sums = explained.T @ explained - (unshrunk.T * leverages) @ unshrunk

@@ -63,7 +63,7 @@ def correct(result: Result, cov_type: str) -> None:
     fitted = regression.rows(equation.instruments @ rotation)
     bread = invert_upper(triangle)
     hat = regression.absorbed(clusters).also(fitted)
-    weights = hat.inflate(fitted, POWERS[cov_type], clusters, layout.counts)[0]
+    weights = hat.inflate(fitted, POWERS[cov_type], clusters, layout.counts)
     scores = weights * regression.rows(equation.residual(theta)[:, None])
     if clusters is None:
         if layout.counts is not None:

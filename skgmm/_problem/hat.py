@@ -65,25 +65,22 @@ class Hat:
 
     def inflate(
         self, values: Array, power: float, clusters: Grouping | None, counts: Array | None = None
-    ) -> tuple[Array, int]:
+    ) -> Array:
         """Multiply each cluster's rows, or else each row, by (I - H_gg)^-power.
 
         With power 1, that takes residuals to those of a fit that leaves the cluster out. A
-        direction that fits itself exactly has no such residual and gives 0; their number is
-        returned too. A row with ``counts`` shares its leverage among so many observations.
+        direction that fits itself exactly has no such residual and gives 0. A row with
+        ``counts`` shares its leverage among so many observations.
         """
         if clusters is None:
             leverages = self.leverages if counts is None else self.leverages / counts
-            exact = int(np.sum(leverages >= FITS_ITSELF))
-            return values * inflation(leverages, power)[:, None], exact
+            return values * inflation(leverages, power)[:, None]
         result = values.copy()
-        exact = 0
         for rows, block in self._blocks(clusters):
             # With block = L S R', H_gg = L S^2 L', and it leaves all other directions alone.
             left, roots, _ = np.linalg.svd(block, full_matrices=False)
             result[rows] += left * (inflation(roots**2, power) - 1) @ (left.T @ values[rows])
-            exact += int(np.sum(roots**2 >= FITS_ITSELF))
-        return result, exact
+        return result
 
     def satterthwaite(self, weights: Array, clusters: Grouping) -> float:
         """Return the degrees of freedom of the sum over g of (weights_g' residuals_g)^2.

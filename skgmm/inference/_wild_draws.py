@@ -75,7 +75,7 @@ class WildSamples:
         data -= w @ (w.T @ data)
         self.sizes = np.linalg.norm(data, axis=0)
         data /= self.sizes
-        drawn = Hat(w).inflate(data, 1, clusters)[0] if jackknife else data
+        drawn = Hat(w).inflate(data, 1, clusters) if jackknife else data
         check_allocation(
             2.0 * len(clusters) * z.shape[1] * (z.shape[1] + w.shape[1]),
             "The cross-products of each cluster",
