@@ -4,17 +4,20 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import reduce
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from skgmm._numerics.linalg import Array, column_norms, squared_length
-from skgmm._problem.diagnostics import Diagnostics
+from skgmm._numerics.linalg import Array, column_norms
 from skgmm._problem.equation import Equation
 from skgmm._problem.problem import NO_PARAMETERS, single_regression
 from skgmm._storage import stored
 
 from .bound_fit import BoundFit
-from .method import Method, Result
+from .method import Result
+
+if TYPE_CHECKING:
+    from .record import Record
 
 # With at least this many instruments, the normal approximation of many-instrument theory holds.
 MANY_INSTRUMENTS = 10
@@ -38,10 +41,6 @@ class Accuracy:
     roots : ndarray of shape (p,)
         The first autocorrelation of each parameter's influence function; 0 unless the covariance
         allows for serial dependence.
-    biases : ndarray of shape (p,)
-        The many-instrument bias of each estimate, in standard errors.
-    missed : ndarray of shape (p,)
-        The share of the variance that is due to many instruments, if the standard errors omit it.
     n_periods : int
         The length of the longest series.
     allows_for_leverage : bool
@@ -50,22 +49,16 @@ class Accuracy:
 
     effective_units: Array
     roots: Array
-    biases: Array
-    missed: Array
     n_periods: int
     allows_for_leverage: bool
 
     @classmethod
-    def of(cls, result: Result, diagnostics: Diagnostics, method: Method) -> Accuracy:
+    def of(cls, result: Result) -> Accuracy:
         fit = result.fit
         serial = fit.covariance.dependence == "serial"
-        zeros = np.zeros(len(result.theta))
-        biases, missed = _many_instrument_distortions(result, diagnostics, method)
         return cls(
             effective_units(fit, result.sensitivity),
-            _autocorrelations(result) if serial else zeros,
-            biases,
-            missed,
+            _autocorrelations(result) if serial else np.zeros(len(result.theta)),
             fit.problem.layout.timeline.shape[1],
             result.allows_for_leverage,
         )
@@ -143,32 +136,31 @@ def _first_autocorrelations(series: Array) -> Array:
     return np.vecdot(series[:, 1:], series[:, :-1]) / np.where(squares > 0, squares, np.inf)
 
 
-def _many_instrument_distortions(
-    result: Result, diagnostics: Diagnostics, method: Method
-) -> tuple[Array, Array]:
-    """Return the bias of 2SLS, and the share of LIML's variance that the usual formula omits.
+def many_instrument_distortions(record: Record) -> tuple[Array, Array]:
+    """Return each estimate's bias, and the share of its variance that the standard errors omit.
 
+    Many instruments bias 2SLS, and add a term to the variance of LIML.
     Let there be k instruments with the first-stage statistic F, and let r be the correlation
     between the structural error and the first-stage error. With one endogenous regressor,
 
         bias in standard errors = (k - 2) r / sqrt(k F)     (Nagar 1959),
         omitted share = about (1 - r^2) / (F - r^2)         (Bekker 1994).
     """
-    biases, missed = np.zeros((2, len(result.theta)))
-    regression = single_regression(result.fit.problem)
-    if regression is None or not diagnostics.first_stages:
+    biases, missed = np.zeros((2, len(record.theta)))
+    equations = record.diagnostics.equations
+    stages = record.diagnostics.first_stages
+    if len(equations) != 1 or not stages or (residuals := equations[0].residuals) is None:
         return biases, missed
-    (stage,) = diagnostics.first_stages
-    k, n_endogenous = stage.n_instruments, len(stage.names)
-    if k <= n_endogenous + 1:
+    (stage,) = stages
+    k = stage.n_instruments
+    endogenous = [record.names.index(name) for name in stage.names]
+    if k <= len(endogenous) + 1:
         return biases, missed
-    endogenous = list(regression.equation.endogenous)
-    residual = regression.r_factor @ regression.equation.residual(result.theta)
-    norm = squared_length(residual) ** 0.5
-    r = residual @ stage.residuals / column_norms(stage.residuals) / (norm or 1)
+    norm = equations[0].unexplained ** 0.5
+    r = residuals @ stage.residuals / column_norms(stage.residuals) / (norm or 1)
     inverse_f = np.minimum(stage.noise() / (stage.slopes**2).sum(axis=0), 0.99)
-    if method.leans_to_ols:
-        biases[endogenous] = (k - n_endogenous - 1) * r * np.sqrt(inverse_f / k)
-    elif k >= MANY_INSTRUMENTS and not result.allows_for_many:
+    if record.options.method.leans_to_ols:
+        biases[endogenous] = (k - len(endogenous) - 1) * r * np.sqrt(inverse_f / k)
+    elif k >= MANY_INSTRUMENTS and not record.allows_for_many:
         missed[endogenous] = (1 - r**2) * inverse_f / (1 - r**2 * inverse_f)
     return biases, missed

@@ -159,9 +159,7 @@ class Record:
             reference=result.reference,
             allows_for_many=result.allows_for_many,
             in_memory=problem.layout.in_memory,
-            accuracy=Accuracy.of(result, diagnostics, options.method)
-            if solution.converged
-            else None,
+            accuracy=Accuracy.of(result) if solution.converged else None,
         )
 
     @property

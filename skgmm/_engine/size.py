@@ -20,6 +20,7 @@ from skgmm.base._omega import FEWER_PANEL_MOMENTS
 from skgmm.exceptions import SizeWarning
 
 from . import advice
+from .accuracy import many_instrument_distortions
 from .record import Record
 
 # In simulations, 5% tests with this predicted size reject 8 to 10% of the time.
@@ -64,14 +65,15 @@ def parameter_cautions(
         return []
     names = np.array(record.names)
     cautions = []
-    if (biased := chosen & (np.abs(accuracy.biases) > _MAX_BIAS)).any():
+    biases, missed_shares = many_instrument_distortions(record)
+    if (biased := chosen & (np.abs(biases) > _MAX_BIAS)).any():
         cautions.append(
             f"With so many instruments for their strength, the estimate of "
             f"{listing(names[biased].tolist())} is biased by about "
-            f"{np.abs(accuracy.biases[biased]).max():.1f} standard errors, so its interval covers "
+            f"{np.abs(biases[biased]).max():.1f} standard errors, so its interval covers "
             f"too seldom. {advice.for_many_instrument_bias(record)}"
         )
-    if (missed := accuracy.missed[chosen].max()) > 1.5 * (1 - _MIN_CAPTURED_SHARE):
+    if (missed := missed_shares[chosen].max()) > 1.5 * (1 - _MIN_CAPTURED_SHARE):
         cautions.append(
             f"With so many instruments for their strength, the standard errors miss about "
             f"{missed:.0%} of the variance. {advice.for_many_instrument_errors(record)}"

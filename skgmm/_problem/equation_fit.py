@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from skgmm._numerics.linalg import Array
 from skgmm._storage import renamed, stored
 
 
@@ -29,6 +30,9 @@ class EquationFit:
         The residual degrees of freedom: n less the numbers of parameters and fixed effects.
     slopes : tuple of int
         The positions of the equation's parameters, without the intercept.
+    residuals : ndarray, optional
+        A short vector that stands in for the residuals, in the coordinates of
+        ``FirstStage.residuals``. None if the fit was stored in format 1 or 2.
     """
 
     unexplained: float
@@ -38,6 +42,7 @@ class EquationFit:
     n: float
     df_resid: float
     slopes: tuple[int, ...]
+    residuals: Array | None = None
 
     def statistics(self, debiased: bool) -> dict[str, float]:
         df_resid = self.df_resid if self.df_resid > 0 else np.nan

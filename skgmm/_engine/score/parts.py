@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from skgmm._engine.accuracy import many_instrument_distortions
 from skgmm._engine.record import Record
 from skgmm._numerics.linalg import (
     Array,
@@ -194,7 +195,8 @@ def _bias(record: Record, problem: Problem, free_basis: Array) -> float:
     if record.keeps_factors and record.accuracy is not None:
         # The moments are only a stand-in for the dummies of a factor. In place of K, use the sum of
         # the squared biases in standard errors, which approximates K.
-        return float(np.log1p(np.sum(record.accuracy.biases**2)))
+        biases, _ = many_instrument_distortions(record)
+        return float(np.log1p(np.sum(biases**2)))
     whitener = partial_whitener(record.omega)
     whitened_mean = whitener @ record.mean
     lambda_ = whitener.T @ whitened_mean

@@ -306,14 +306,16 @@ class LinearProblem(InstrumentedProblem):
             total = float(equation.outcome[1:] ** 2 @ self.swept.variances)
         parameters = np.flatnonzero(self.parameter_owners == k)
         n_estimated = result.fit.n_free_by_equation[k]
+        residuals = self._compressed_residuals(result.theta)[k]
         return EquationFit(
-            unexplained=squared_length(self._compressed_residuals(result.theta)[k]),
+            unexplained=squared_length(residuals),
             total=total,
             within=within,
             constant=constant,
             n=self.n,
             df_resid=float(self.layout.df_resid(n_estimated)),
             slopes=tuple(parameters[int(equation.intercept) :].tolist()),
+            residuals=residuals,
         )
 
     def first_stages(self, result: Result) -> list[FirstStage]:
