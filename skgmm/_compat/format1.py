@@ -171,7 +171,7 @@ def _migrate_covariance(fitted: BaseEstimator) -> None:
     else:  # it was fitted inside an estimator, to the moments alone
         labels = Labels(tuple(refs("clusters", ["clusters"] * len(state.get("n_clusters_", ())))))
         state |= {"_schema": Schema(names, named=False), "_format_version": 2}
-    state["_record"] = Whitening(Omega(matrix, ""), state.pop("_iid"), basis, names, "", labels)
+    state["_record"] = Whitening(Omega(matrix, ""), state.pop("_iid"), basis, names, labels)
     for name in ("_warnings", "_panel", "_held_bandwidth"):
         state.pop(name, None)
 

@@ -18,6 +18,7 @@ from skgmm._optimize.minimize import SearchSettings
 from skgmm._problem.problem import Problem
 from skgmm._storage import retire, stored
 from skgmm._typing import ParameterValues
+from skgmm.base._covariance import Whitening
 from skgmm.base._driver import CovarianceDriver
 from skgmm.base._foreign import covariance_driver
 from skgmm.covariance._cluster import ClusterCovariance
@@ -57,6 +58,10 @@ def migrate(fitted: BaseEstimator) -> None:
     state = vars(fitted)
     if isinstance(state.get("_record"), Retired):
         state["_record"] = _record(vars(state["_record"]), fitted)
+    elif isinstance(whitening := state.get("_record"), Whitening):
+        # Format 2 kept the message about too few rows beside the estimate, and not in it.
+        reason = whitening.omega.why_singular or vars(whitening).get("too_few", "")
+        state["_record"] = replace(whitening, omega=replace(whitening.omega, why_singular=reason))
 
 
 def _record(old: dict[str, Any], fitted: BaseEstimator) -> Record:

@@ -15,6 +15,7 @@ from skgmm._numerics.linalg import (
     NotPositiveDefiniteError,
     null_directions,
     pivoted_whitener,
+    whitener_of,
 )
 from skgmm._numerics.region import Region
 from skgmm._optimize.check import unidentified
@@ -23,7 +24,7 @@ from skgmm._optimize.minimize import SearchSettings
 from skgmm._problem.hypothesis import Reference, ScalarVariance, Wishart
 from skgmm._problem.problem import NO_PARAMETERS, Problem
 from skgmm.base._driver import CovarianceDriver
-from skgmm.base._omega import Omega, too_few_rows
+from skgmm.base._omega import Omega
 
 from .freedom import Correction, correction, no_correction
 
@@ -130,9 +131,7 @@ class BoundFit:
         """
         problem = self.problem
         iid = partial(problem.gram, theta, center=True)
-        too_few = too_few_rows(problem)
-        estimate = self.estimate_omega(theta)
-        return estimate.whiten(matrix, problem.basis, problem.moment_names, too_few, iid)
+        return self.estimate_omega(theta).whiten(matrix, problem.basis, problem.moment_names, iid)
 
     def whitener(self, theta: Array) -> Array:
         """Return A such that A'A = inverse(Omega(theta)), the efficient weight matrix.
@@ -150,15 +149,15 @@ class BoundFit:
                 "Check that y is not among the regressors, and that no equation is an identity."
             )
         try:
-            return self.whiten(omega, theta)
+            return whitener_of(omega)
         except NotPositiveDefiniteError as error:
-            if error.indefinite or self.problem.layout.sequential or not np.isfinite(omega).all():
-                raise
-            # Dynamic panels often have redundant instruments. A generalised inverse is customary.
+            singular = not error.indefinite and np.isfinite(omega).all()
+        # Dynamic panels often have redundant instruments. A generalised inverse is customary.
+        if singular and not self.problem.layout.sequential:
             lower_rank = pivoted_whitener(omega)
-            if len(lower_rank) < self.region.n_free:
-                raise
-            return lower_rank
+            if len(lower_rank) >= self.region.n_free:
+                return lower_rank
+        return self.whiten(omega, theta)  # raises, and names the cause
 
     def require_full_rank(self, theta: Array) -> None:
         """Raise an informative error if Omega(theta) is singular. The CUE needs full rank."""

@@ -24,7 +24,7 @@ from skgmm._typing import TableLike
 from skgmm.exceptions import CovarianceWarning
 
 from ._driver import CovarianceDriver
-from ._omega import Omega, too_few_rows
+from ._omega import Omega
 from ._row_info import RowInfo
 
 
@@ -33,19 +33,17 @@ from ._row_info import RowInfo
 class Whitening:
     """The state of a fitted covariance: the estimate, and what is needed to whiten with it.
 
-    ``iid`` is the centred covariance under independent rows. ``too_few`` is the result of
-    ``too_few_rows``.
+    ``iid`` is the centred covariance under independent rows.
     """
 
     omega: Omega
     iid: Array
     basis: Array
     names: list[str]
-    too_few: str
     labels: Labels
 
     def whitener(self, matrix: Array) -> Array:
-        return self.omega.whiten(matrix, self.basis, self.names, self.too_few, lambda: self.iid)
+        return self.omega.whiten(matrix, self.basis, self.names, lambda: self.iid)
 
     @property
     def user_whitener(self) -> Array:
@@ -221,7 +219,7 @@ class MomentCovariance(TransformerMixin, TableEstimator, ABC):
                 setattr(self, name, value)
         omega = replace(omega, tuned=None)
         iid = problem.gram(theta, center=True)
-        return Whitening(omega, iid, basis, problem.moment_names, too_few_rows(problem), labels)
+        return Whitening(omega, iid, basis, problem.moment_names, labels)
 
     def _fit(self, X: TableLike, clusters: TableLike | None) -> Self:
         self._forget()

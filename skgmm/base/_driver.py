@@ -22,7 +22,7 @@ from skgmm._problem.problem import NO_PARAMETERS, FixedRows, Problem, homoskedas
 from skgmm._storage import stored
 
 from ._labels import read_labels
-from ._omega import Omega
+from ._omega import Omega, fewer_moments
 from ._plain_rows import plain_rows, require_plain_rows
 from ._row_info import RowInfo
 
@@ -192,21 +192,27 @@ class CovarianceDriver:
             matrix, tuned, info = self._from_rows(problem, theta)
         if self.calibrated:
             matrix = matrix / (1 - self.lost_share(layout, tuned))
-        why_singular = info._if_singular
-        one_series = self.dependence == "serial" and layout.timeline.shape[0] == 1
-        if one_series and (n_periods := layout.timeline.n_observed) <= problem.q:
-            why_singular = (
-                f"{n_periods} periods are too few for {problem.q} moments. Use fewer moments."
-            )
         return Omega(
             matrix,
             self._class.describe(tuned, info) if self._takes_info else self.name,
             (*layout.time_warnings, *dict.fromkeys(info._warnings)),
-            why_singular,
+            self._why_singular(problem, info),
             info._if_indefinite,
             self.dependence,
             tuned,
         )
+
+    def _why_singular(self, problem: Problem, info: RowInfo) -> str:
+        """Return what would explain a singular estimate: too few rows, or the covariance's word."""
+        layout = problem.layout
+        one_series = self.dependence == "serial" and layout.timeline.shape[0] == 1
+        if one_series and layout.timeline.n_observed <= problem.q:
+            rows = f"{layout.timeline.n_observed} periods"
+        elif problem.n <= problem.q and not info._if_singular:
+            rows = f"{problem.n:g} {'observations' if layout.sequential else 'entities'}"
+        else:
+            return info._if_singular
+        return f"{rows} are too few for {problem.q} moments. {fewer_moments(problem)}"
 
     def lost_share(self, layout: Layout, tuned: MomentCovariance | None = None) -> float:
         """Return the share of the variance that the estimate loses because the rows are centred.

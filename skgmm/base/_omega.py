@@ -30,8 +30,8 @@ class Omega:
     description : str
         A line for the summary.
     why_singular, why_indefinite : str
-        The covariance estimator's own explanation and advice, for the error message if the matrix
-        turns out to be singular or indefinite.
+        The cause and the advice for the error message, if the matrix turns out to be singular or
+        indefinite. Empty if no cause is known in advance.
     tuned : MomentCovariance, optional
         The copy of the covariance estimator that holds the data-driven choices behind this
         estimate, such as a bandwidth.
@@ -46,13 +46,12 @@ class Omega:
     tuned: Any = None
 
     def whiten(
-        self, matrix: Array, basis: Array, names: list[str], too_few: str, iid: Callable[[], Array]
+        self, matrix: Array, basis: Array, names: list[str], iid: Callable[[], Array]
     ) -> Array:
         """Return the whitening matrix of ``matrix``, or raise an error that says why it has none.
 
         ``matrix`` is this estimate, perhaps rescaled, or another covariance of the same moments.
-        ``too_few`` is the result of :func:`too_few_rows`. ``iid`` computes the covariance under
-        independent rows.
+        ``iid`` computes the covariance under independent rows.
         """
         try:
             return whitener_of(matrix)
@@ -60,7 +59,7 @@ class Omega:
             if error.direction is None:
                 message = "The covariance of the moments is not finite. Rescale the data."
                 raise NotPositiveDefiniteError(message) from None
-            cause = (error.indefinite and self.why_indefinite) or self.why_singular or too_few
+            cause = (error.indefinite and self.why_indefinite) or self.why_singular
             cause = cause or self._explain_singularity(matrix, error.direction, basis, names, iid())
             kind = "indefinite" if error.indefinite else "singular"
             message = f"The covariance of the moments is {kind}: {cause}"
@@ -97,14 +96,6 @@ _ADVICE = {
         "bandwidth, the Bartlett kernel or more cosines."
     ),
 }
-
-
-def too_few_rows(problem: Problem) -> str:
-    """Return an explanation and advice if there are no more rows than moments, and else ""."""
-    if problem.n > problem.q:
-        return ""
-    rows = "observations" if problem.layout.sequential else "entities"
-    return f"{problem.n:g} {rows} are too few for {problem.q} moments. {fewer_moments(problem)}"
 
 
 def fewer_moments(problem: Problem) -> str:
