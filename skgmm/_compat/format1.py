@@ -24,6 +24,7 @@ from skgmm._data.dates import DateReading
 from skgmm._data.order import Order
 from skgmm._data.sample import Labels, Ref, Sample, refs
 from skgmm._data.table import Schema, Table
+from skgmm._engine.options import covariance_driver
 from skgmm._engine.record import Record
 from skgmm._numerics.linalg import Sandwich
 from skgmm._problem.diagnostics import Diagnostics
@@ -33,7 +34,6 @@ from skgmm._storage import stored
 from skgmm._summary.render import Block
 from skgmm.base import MomentCovariance
 from skgmm.base._covariance import Whitening
-from skgmm.base._foreign import covariance_driver
 from skgmm.base._omega import Omega
 from skgmm.estimators._base import MomentEstimator
 from skgmm.estimators._unwrap import options_of

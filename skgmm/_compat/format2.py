@@ -11,7 +11,7 @@ from sklearn.base import BaseEstimator, clone
 from skgmm._engine.bound_fit import BoundFit
 from skgmm._engine.freedom import Correction
 from skgmm._engine.method import Multipliers
-from skgmm._engine.options import FitOptions
+from skgmm._engine.options import FitOptions, covariance_driver
 from skgmm._engine.record import Record
 from skgmm._numerics.layout import Layout
 from skgmm._optimize.minimize import SearchSettings
@@ -20,7 +20,6 @@ from skgmm._storage import retire, stored
 from skgmm._typing import ParameterValues
 from skgmm.base._covariance import Whitening
 from skgmm.base._driver import CovarianceDriver
-from skgmm.base._foreign import covariance_driver
 from skgmm.covariance._cluster import ClusterCovariance
 from skgmm.covariance._hac import HACCovariance
 from skgmm.covariance._independent import HomoskedasticCovariance, RobustCovariance

@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator, clone
+from sklearn.covariance import EmpiricalCovariance
 from sklearn.utils import check_random_state
 
 from skgmm._data.options import check_integer, positions_of
@@ -21,7 +24,9 @@ from skgmm._problem.model import ModelDriver
 from skgmm._problem.problem import Problem
 from skgmm._storage import stored
 from skgmm._typing import Keys, ParameterValues, Seed
+from skgmm.base._covariance import MomentCovariance
 from skgmm.base._driver import CovarianceDriver
+from skgmm.base._foreign import ForeignCovariance
 
 from .bound_fit import BoundFit
 from .method import Method
@@ -96,6 +101,25 @@ class FitOptions:
         if (steps <= 0).any() or np.isinf(steps).any():
             raise ValueError(f"jacobian_step must be positive; got {self.jacobian_step!r}.")
         return steps
+
+
+def covariance_driver(covariance: BaseEstimator, calibrated: bool = False) -> CovarianceDriver:
+    """Return a driver for a clone of the covariance, which may be from another library."""
+    if isinstance(covariance, MomentCovariance):
+        # A shallow copy is as good as a clone if all the attributes are flags, and much faster.
+        only_flags = all(isinstance(value, bool) for value in vars(covariance).values())
+        private = copy.copy(covariance) if only_flags else clone(covariance)
+        return CovarianceDriver.of(private, calibrated)
+    if isinstance(covariance, type) or not hasattr(covariance, "fit"):
+        raise ValueError(
+            "covariance must be an object such as RobustCovariance(), ClusterCovariance(), "
+            "HACCovariance() or HomoskedasticCovariance(), from skgmm.covariance; got "
+            f"{covariance!r}."
+        )
+    # All of scikit-learn's covariance estimators are for independent rows.
+    dependence = "independent" if isinstance(covariance, EmpiricalCovariance) else "unknown"
+    wrapped = ForeignCovariance(clone(covariance, safe=False))
+    return CovarianceDriver(wrapped, type(covariance).__name__, False, dependence, calibrated)
 
 
 def _start(problem: Problem, region: Region, theta0: ParameterValues | None) -> Array:

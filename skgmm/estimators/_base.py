@@ -10,25 +10,27 @@ from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator
+from sklearn.base import BaseEstimator, clone
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import RegressorTags, Tags
 from sklearn.utils.metaestimators import available_if
 
 from skgmm._data.options import check_choice, check_flag, check_integer, check_number
-from skgmm._data.sample import Sample
+from skgmm._data.sample import Labels, Sample, refs
+from skgmm._data.table import Schema
 from skgmm._engine.bound_fit import BoundFit
 from skgmm._engine.conclude import conclude
 from skgmm._engine.method import Method
-from skgmm._engine.options import FitOptions
+from skgmm._engine.options import FitOptions, covariance_driver
 from skgmm._engine.score.parts import held_out_parts
 from skgmm._methods.estimation import median_of, run_method
 from skgmm._numerics.linalg import Array
 from skgmm._optimize.minimize import SearchSettings
 from skgmm._problem.model import ModelDriver, numerical_slopes
 from skgmm._typing import TableLike
-from skgmm.base._foreign import covariance_driver, fitted_covariance
+from skgmm.base import MomentCovariance
+from skgmm.base._foreign import ForeignCovariance
 from skgmm.covariance import (
     ClusterCovariance,
     CosineCovariance,
@@ -215,7 +217,6 @@ class MomentEstimator(FittedEstimator, ABC):
         central, result = median_of(results)
         model = replicas[central]
         sample = samples[central]
-        fit = result.fit
         solution = result.solution
         record, messages = conclude(options, model, sample, result)
         model.finish(solution.theta)
@@ -225,15 +226,24 @@ class MomentEstimator(FittedEstimator, ABC):
             message = f"{options.owner} did not converge: {solution.failure}."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
-        omega = fit.estimate_omega(solution.theta)
-        self.covariance_estimator_ = fitted_covariance(
-            covariance, fit.problem, solution.theta, omega, shared=self.covariance is not None
-        )
+        self.covariance_estimator_ = self._fitted_covariance(covariance, result.fit, solution.theta)
         self.n_obs_ = int(record.n)
         self.n_iter_ = solution.n_iter
         self.converged_ = solution.converged
         self._remember(record, sample.X.schema, sample.X.feature_names)
         return self
+
+    def _fitted_covariance(self, covariance: BaseEstimator, fit: BoundFit, theta: Array) -> Any:
+        """Return the covariance, fitted to the moments at theta. The user's object is unchanged."""
+        problem = fit.problem
+        if not isinstance(covariance, MomentCovariance):
+            rows = fit.covariance.rows(problem, theta)[0]
+            return ForeignCovariance(covariance).fitted_to(rows @ problem.basis)
+        fitted = clone(covariance) if covariance is self.covariance else covariance
+        labels = Labels(tuple(refs("clusters", ["clusters"] * len(problem.layout.clusters))))
+        record = fitted._set_fitted_attributes(problem, theta, fit.estimate_omega(theta), labels)
+        fitted._remember(record, Schema(problem.moment_names, named=False))
+        return fitted
 
     @available_if(lambda self: self._can_predict())
     def predict(self, X: TableLike, return_std: bool = False) -> Any:

@@ -12,7 +12,7 @@ from skgmm._data.sample import Sample
 from skgmm._data.table import is_lazy
 from skgmm._engine.bound_fit import BoundFit
 from skgmm._engine.method import Method
-from skgmm._engine.options import FitOptions
+from skgmm._engine.options import FitOptions, covariance_driver
 from skgmm._methods.gmm.method import GMM, check_cov_type
 from skgmm._methods.kclass import KClass, TwoStage
 from skgmm._methods.many import MANY, Jackknife, UnbiasedJackknife
@@ -22,7 +22,6 @@ from skgmm._problem.model import ModelDriver
 from skgmm._problem.regression import MOST_EXPANDED
 from skgmm._storage import stored
 from skgmm._typing import Columns, TableLike
-from skgmm.base._foreign import covariance_driver
 from skgmm.moments import LinearIV
 from skgmm.moments._linear import factor_driver
 from skgmm.moments._linear.single import LinearIVDriver, linear_driver

@@ -12,6 +12,7 @@ from sklearn.base import BaseEstimator
 from skgmm._data.sample import Sample
 from skgmm._data.table import Table
 from skgmm._engine.bound_fit import BoundFit
+from skgmm._engine.options import covariance_driver
 from skgmm._engine.record import Record
 from skgmm._engine.size import parameter_cautions, warn_of_size
 from skgmm._engine.wald import ratio_table
@@ -19,7 +20,6 @@ from skgmm._numerics.derivatives import differentiate
 from skgmm._numerics.linalg import Array
 from skgmm._problem.problem import FixedRows
 from skgmm._typing import Columns, TableLike
-from skgmm.base._foreign import covariance_driver
 from skgmm.covariance import RobustCovariance
 from skgmm.estimators._unwrap import transformed, unwrap
 from skgmm.moments._linear.driver import LinearDriver

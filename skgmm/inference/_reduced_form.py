@@ -9,11 +9,11 @@ import numpy as np
 from scipy import optimize, special
 
 from skgmm._engine.bound_fit import BoundFit
+from skgmm._engine.options import covariance_driver
 from skgmm._numerics.linalg import Array, explained_ratios, has_negative, r_factor, whitener_of
 from skgmm._problem.hypothesis import ScalarVariance, Wishart, given
 from skgmm._problem.problem import NO_PARAMETERS, Problem
 from skgmm._problem.regression import Regression
-from skgmm.base._foreign import covariance_driver
 from skgmm.covariance._cosine import CosineCovariance
 
 _BATCH = 2**21  # the most elements in any one array of a batch of hypotheses

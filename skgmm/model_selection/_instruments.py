@@ -15,6 +15,7 @@ from sklearn.utils import Tags, get_tags
 from skgmm._data.fitted import TableEstimator
 from skgmm._data.options import check_integer, check_level, in_words, listing
 from skgmm._engine.advice import first_stage_notes
+from skgmm._engine.options import covariance_driver
 from skgmm._engine.record import Record
 from skgmm._engine.size import persistence_cautions, warn_of_size
 from skgmm._engine.wald import parameter_table
@@ -25,7 +26,6 @@ from skgmm._storage import stored
 from skgmm._summary.render import Block
 from skgmm._summary.summary import Summary, table_block
 from skgmm._typing import TableLike
-from skgmm.base._foreign import covariance_driver
 from skgmm.covariance import RobustCovariance
 from skgmm.estimators import IVRegressor
 from skgmm.estimators._unwrap import record_of
