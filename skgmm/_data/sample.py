@@ -194,6 +194,14 @@ class Sample:
                     f"{'' if source == 'y' else routing}"
                 )
 
+    def require_y(self, owner: str) -> None:
+        if "y" not in self.tables:
+            raise ValueError(f"{owner} requires y to be passed, but the target y is None.")
+
+    def refuse_z(self, owner: str) -> None:
+        if "Z" in self.tables:
+            raise ValueError(f"Z was passed, but {owner} would ignore it. Put its columns in X.")
+
     def with_table(self, source: str, columns: Mapping[str, Array | pd.Series]) -> Sample:
         """Return the sample with an extra table, named ``source``, of derived columns."""
         if not columns:

@@ -23,7 +23,7 @@ from skgmm._problem.derived import keeping
 from skgmm._problem.model import ModelDriver
 from skgmm._problem.problem import Problem
 from skgmm._storage import stored
-from skgmm._typing import Keys, ParameterValues, Seed
+from skgmm._typing import Keys, ParameterValues, Seed, TableLike
 from skgmm.base._covariance import MomentCovariance
 from skgmm.base._driver import CovarianceDriver
 from skgmm.base._foreign import ForeignCovariance
@@ -51,8 +51,10 @@ class FitOptions:
     constraints: Any = None
     jacobian_step: Any = None
 
-    def read(self, X: Table, others: Mapping[str, Any]) -> Sample:
-        return Sample.read(X, others, self.missing, self.frequency)
+    def read(self, model: ModelDriver, X: TableLike, others: Mapping[str, Any]) -> Sample:
+        """Wrap X, in any form that the model takes, and the other arguments of ``fit``."""
+        table = Table(X, "X", flat=model.flat_input, sparse_ok=model.sparse_input)
+        return Sample.read(table, others, self.missing, self.frequency)
 
     def training_problem(
         self, model: ModelDriver, sample: Sample, theta0: ParameterValues | None = None

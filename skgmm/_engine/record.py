@@ -218,7 +218,7 @@ class Record:
 
     def read(self, X: TableLike, others: Mapping[str, Any]) -> Sample:
         """Read data after ``fit``, and match their columns to those seen then."""
-        sample = self.options.read(self.model.table(X), others)
+        sample = self.options.read(self.model, X, others)
         tables = sample.tables
         for key in self.schemas.keys() & tables.keys():
             schema = self.schemas[key]

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 
 from skgmm._data.sample import NoRowsError, Sample
-from skgmm._data.table import Table
 from skgmm._numerics.derivatives import differentiate
 from skgmm._numerics.linalg import Array
-from skgmm._typing import ParameterValues, TableLike
+from skgmm._typing import ParameterValues
 
 from .problem import Problem
 
@@ -46,9 +45,6 @@ class ModelDriver(ABC):
         An additive error cancels from any difference of outcomes, so the default is the prediction.
         """
         return self.predict(theta, changed)
-
-    def table(self, X: TableLike) -> Table:
-        return Table(X, "X", flat=self.flat_input, sparse_ok=self.sparse_input)
 
     def replicas(self, sample: Sample) -> list[ModelDriver]:
         """Return the drivers that fit this sample: one, or one per repetition of cross-fitting."""
@@ -98,16 +94,6 @@ def numerical_slopes(predict: Callable[[Array], Array], theta: Array, axes: Arra
     step = 1e-3
     slopes = differentiate(lambda at: np.ravel(predict(at)), theta, step * axes)
     return slopes.reshape(*np.shape(predict(theta)), -1) / step
-
-
-def require_y(sample: Sample, owner: str) -> None:
-    if "y" not in sample.tables:
-        raise ValueError(f"{owner} requires y to be passed, but the target y is None.")
-
-
-def refuse_z(sample: Sample, owner: str) -> None:
-    if "Z" in sample.tables:
-        raise ValueError(f"Z was passed, but {owner} would ignore it. Put its columns in X.")
 
 
 def on_all_rows(

@@ -108,7 +108,7 @@ class MomentEstimator(FittedEstimator, ABC):
         self, options: FitOptions, model: ModelDriver, X: TableLike, others: dict[str, Any]
     ) -> Sample:
         """Read the training data, and find the columns that the covariance names."""
-        sample = options.read(model.table(X), others)
+        sample = options.read(model, X, others)
         if len(sample) < 2:
             raise ValueError("Estimation takes at least two rows; got 1 sample.")
         return replace(sample, labels=options.covariance.labels(sample))

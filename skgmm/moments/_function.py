@@ -17,7 +17,7 @@ from skgmm._numerics.limits import check_square
 from skgmm._numerics.linalg import Array, unit_diagonal
 from skgmm._problem.derived import Derived
 from skgmm._problem.diagnostics import Diagnostics
-from skgmm._problem.model import ModelDriver, refuse_z
+from skgmm._problem.model import ModelDriver
 from skgmm._problem.problem import Problem
 from skgmm._storage import stored
 from skgmm._typing import ParameterValues
@@ -203,7 +203,7 @@ class FunctionDriver(ModelDriver):
         return sample.complete(numeric, other, advice if self.read is None else "")
 
     def bind(self, sample: Sample, theta0: ParameterValues | None, fit: bool) -> Problem:
-        refuse_z(sample, "this model")
+        sample.refuse_z("this model")
         if fit:
             self.columns = column_names(sample)
             self.read = self._columns_read(sample)

@@ -14,7 +14,7 @@ from skgmm._data.threads import one_thread_at_a_time
 from skgmm._numerics.derivatives import Differences
 from skgmm._numerics.layout import Layout
 from skgmm._numerics.linalg import Array
-from skgmm._problem.model import ModelDriver, on_all_rows, require_y
+from skgmm._problem.model import ModelDriver, on_all_rows
 from skgmm._problem.problem import Problem
 from skgmm._storage import renamed, stored
 from skgmm._typing import Columns, ParameterValues
@@ -196,7 +196,7 @@ class NonlinearDriver(ModelDriver):
 
     def bind(self, sample: Sample, theta0: ParameterValues | None, fit: bool) -> Problem:
         if self.requires_y:
-            require_y(sample, "An exponential mean")
+            sample.require_y("An exponential mean")
         if fit:
             self._resolve(sample)
         if not self.exponential:

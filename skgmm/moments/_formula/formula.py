@@ -13,7 +13,6 @@ from skgmm._data.order import Order
 from skgmm._data.sample import NoRowsError, Ref, Sample, refs
 from skgmm._data.table import Table
 from skgmm._numerics.linalg import Array
-from skgmm._problem.model import refuse_z, require_y
 from skgmm._storage import stored
 from skgmm.exceptions import DataWarning, ModelWarning
 from skgmm.moments._column_roles import ONE, Roles
@@ -87,10 +86,10 @@ def read_formula(
     """Parse a formula. The roles get their columns once :func:`expand` has seen the data."""
     if not isinstance(text, str):
         raise ValueError(f"formula must be a string; got {text!r}.")
-    refuse_z(sample, "a formula")
+    sample.refuse_z("a formula")
     terms = _terms(text, sample, reserved)
     if not terms["outcome"]:
-        require_y(sample, "A formula without a left side")
+        sample.require_y("A formula without a left side")
     if CONSTANT in terms["endogenous"]:
         raise ValueError(f"The constant cannot be endogenous. Take the 1 out of {text!r}.")
     intercept = intercept and CONSTANT in terms["controls"]

@@ -13,7 +13,7 @@ from skgmm._data.sample import Ref, Sample
 from skgmm._data.threads import one_thread_at_a_time
 from skgmm._numerics.layout import Grouping, Layout
 from skgmm._numerics.linalg import Array
-from skgmm._problem.model import ModelDriver, require_y
+from skgmm._problem.model import ModelDriver
 from skgmm._storage import stored
 from skgmm._typing import Features
 from skgmm.exceptions import DataWarning, ModelWarning
@@ -75,7 +75,7 @@ class PartialledDriver(LinearDriver):
         self, sample: Sample, reserved: set[str]
     ) -> tuple[list[tuple[Roles, Formula | None]], None]:
         if self.requires_y:
-            require_y(sample, "A linear model")
+            sample.require_y("A linear model")
         return [roles_of(self.spec, sample, sample.columns("y"), reserved)], None
 
     @property

@@ -8,7 +8,7 @@ from typing import Any
 from sklearn.base import BaseEstimator
 
 from skgmm._data.sample import Sample
-from skgmm._problem.model import ModelDriver, require_y
+from skgmm._problem.model import ModelDriver
 from skgmm._problem.problem import Problem
 from skgmm._storage import stored
 from skgmm._typing import Columns
@@ -128,7 +128,7 @@ class LinearIVDriver(LinearDriver):
         self, sample: Sample, reserved: set[str]
     ) -> tuple[list[tuple[Roles, Formula | None]], None]:
         if self.requires_y:
-            require_y(sample, "A linear model")
+            sample.require_y("A linear model")
         return [roles_of(self.spec, sample, sample.columns("y"), reserved)], None
 
     def replicas(self, sample: Sample) -> list[ModelDriver]:

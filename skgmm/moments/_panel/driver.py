@@ -16,7 +16,7 @@ from skgmm._data.sample import Ref, Sample, refs
 from skgmm._data.threads import one_thread_at_a_time
 from skgmm._numerics.limits import check_allocation, check_square
 from skgmm._numerics.linalg import EPS, Array, independent, r_factor, unit_diagonal
-from skgmm._problem.model import ModelDriver, on_all_rows, refuse_z, require_y
+from skgmm._problem.model import ModelDriver, on_all_rows
 from skgmm._problem.problem import Problem
 from skgmm._storage import stored
 from skgmm._typing import ParameterValues
@@ -120,9 +120,9 @@ class PanelDriver(ModelDriver):
         return {f"{self.order.time}[{self._label(t)}]": grid.dummy(t) for t in self.dummies}
 
     def bind(self, sample: Sample, theta0: ParameterValues | None, fit: bool) -> Problem:
-        refuse_z(sample, "DynamicPanel")
+        sample.refuse_z("DynamicPanel")
         if self.requires_y:
-            require_y(sample, "DynamicPanel")
+            sample.require_y("DynamicPanel")
         if fit:
             self.order, self.terms = read_terms(self.spec, sample)
         terms = self.terms
