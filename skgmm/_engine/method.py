@@ -117,7 +117,7 @@ class Method(ABC):
     @property
     def needs_rows(self) -> bool:
         """Whether the method needs each row of the moments, and not only their sums."""
-        return self.cov_type == "misspecified"
+        return False
 
     @property
     def linear_steps(self) -> int:

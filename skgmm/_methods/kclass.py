@@ -1,4 +1,4 @@
-"""Two-stage least squares, LIML, Fuller's estimator and the k-class."""
+"""LIML, Fuller's estimator and the k-class."""
 
 from __future__ import annotations
 
@@ -12,28 +12,14 @@ from skgmm._engine.method import Method, Result
 from skgmm._numerics.linalg import Array, Sandwich, explained_ratios, invert_upper, pseudo_inverse
 from skgmm._optimize.minimize import Solution
 from skgmm._problem.hypothesis import HypothesisTest, chi2_test
-from skgmm._problem.problem import Problem, regressions_of, single_regression
+from skgmm._problem.problem import Problem, single_regression
 from skgmm._problem.regression import Regression, shifted_outcome
 from skgmm._storage import stored
 
-from .gmm.method import GMM, projected_j
+from .gmm.method import projected_j
 from .many import MANY, error_factor, liml_covariance
 
 TITLES = {"liml": "LIML", "fuller": "Fuller", "kclass": "k-class"}
-
-
-@stored("TwoStage")
-@dataclass(frozen=True)
-class TwoStage(GMM):
-    """One-step GMM on linear equations, under its usual name."""
-
-    def run(self, fit: BoundFit) -> Result:
-        result = super().run(fit)
-        result.label = (
-            "2SLS" if any(r.equation.endogenous for r in regressions_of(fit.problem)) else "OLS"
-        )
-        result.kappa = 1.0
-        return result
 
 
 @stored("KClass")

@@ -13,8 +13,8 @@ from skgmm._data.table import is_lazy
 from skgmm._engine.bound_fit import BoundFit
 from skgmm._engine.method import Method
 from skgmm._engine.options import FitOptions, covariance_driver
-from skgmm._methods.gmm.method import GMM, check_cov_type
-from skgmm._methods.kclass import KClass, TwoStage
+from skgmm._methods.gmm.method import GMM, TwoStage, check_cov_type
+from skgmm._methods.kclass import KClass
 from skgmm._methods.many import MANY, Jackknife, UnbiasedJackknife
 from skgmm._numerics.linalg import Array
 from skgmm._problem.hypothesis import HypothesisTest

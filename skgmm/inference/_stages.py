@@ -16,7 +16,7 @@ from skgmm._engine.advice import first_stage_notes
 from skgmm._engine.bound_fit import BoundFit
 from skgmm._engine.record import Record
 from skgmm._methods.estimation import run_method
-from skgmm._methods.kclass import TwoStage
+from skgmm._methods.gmm.method import TwoStage
 from skgmm._methods.leverage import POWERS
 from skgmm._numerics.linalg import Array
 from skgmm._problem.first_stage import FirstStage

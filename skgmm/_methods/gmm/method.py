@@ -25,7 +25,7 @@ from skgmm._optimize.check import balanced_whitener
 from skgmm._optimize.criteria import Criterion
 from skgmm._optimize.minimize import Solution, minimize
 from skgmm._problem.hypothesis import HypothesisTest, chi2_test, unavailable
-from skgmm._problem.problem import Problem, first_whitener, single_regression
+from skgmm._problem.problem import Problem, first_whitener, regressions_of, single_regression
 from skgmm._problem.regression import shifted_outcome
 from skgmm._storage import stored
 
@@ -181,7 +181,7 @@ class GMM(Method):
 
     @property
     def needs_rows(self) -> bool:
-        return self.name == "cue" or self.cov_type in leverage.POWERS or super().needs_rows
+        return self.name == "cue" or self.cov_type in ("misspecified", *leverage.POWERS)
 
     @property
     def _uses_default_weight(self) -> bool:
@@ -290,3 +290,17 @@ class GMM(Method):
             return variance.windmeijer(fit, *steps)
         formula = variance.sandwich if self.cov_type == "sandwich" else variance.efficient
         return formula(fit, steps[-1].theta, steps[-1].whitener)
+
+
+@stored("TwoStage")
+@dataclass(frozen=True)
+class TwoStage(GMM):
+    """One-step GMM on linear equations, under its usual name."""
+
+    def run(self, fit: BoundFit) -> Result:
+        result = super().run(fit)
+        result.label = (
+            "2SLS" if any(r.equation.endogenous for r in regressions_of(fit.problem)) else "OLS"
+        )
+        result.kappa = 1.0
+        return result
