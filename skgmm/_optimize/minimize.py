@@ -106,6 +106,8 @@ def minimize(
         solution = replace(max(tied, key=lambda rival: rival.converged), rivals=rivals)
         # Jumps that were detected in worker processes are unknown here, so probe again.
         problem.probe(solution.theta)
+    if isinstance(criterion, FixedWeight):
+        solution = replace(solution, whitener=criterion.whitener)
     if settings.verbose and stage:
         verdict = solution.failure or "converged"
         print(f"{stage}: criterion {solution.value:.8g}, {solution.n_iter} iterations, {verdict}")

@@ -18,19 +18,6 @@ from skgmm._problem.problem import Problem
 _PATIENCE = 50
 
 
-def _minimize_with(
-    criterion: FixedWeight,
-    starts: Sequence[Array],
-    region: Region,
-    settings: SearchSettings,
-    stage: str,
-) -> Solution:
-    """Minimise, and record the criterion's whitening matrix on the solution."""
-    return replace(
-        minimize(criterion, starts, region, settings, stage), whitener=criterion.whitener
-    )
-
-
 def first_step(
     problem: Problem,
     whitener: Array,
@@ -47,8 +34,8 @@ def first_step(
     criterion = FixedWeight(problem, whitener, efficient=False)
     closed_form = problem.linear and region.linear
     if closed_form or settings.optimizer != "auto" or settings.max_iter <= _PATIENCE:
-        return _minimize_with(criterion, starts, region, settings, "first step")
-    direct = _minimize_with(
+        return minimize(criterion, starts, region, settings, "first step")
+    direct = minimize(
         criterion, starts, region, replace(settings, max_iter=_PATIENCE), "first step"
     )
     if direct.is_minimum:
@@ -57,9 +44,9 @@ def first_step(
     detour = _continuation_start(
         problem, whitener, starts, region, replace(settings, max_iter=_PATIENCE)
     )
-    solution = _minimize_with(criterion, [detour], region, settings, "first step, by a detour")
+    solution = minimize(criterion, [detour], region, settings, "first step, by a detour")
     if not solution.is_minimum or solution.value > direct.value * (1 + 1e-6):
-        resumed = _minimize_with(criterion, [direct.theta], region, settings, "first step, resumed")
+        resumed = minimize(criterion, [direct.theta], region, settings, "first step, resumed")
         solution = min(solution, resumed, key=lambda candidate: candidate.value)
     return replace(solution, n_iter=solution.n_iter + direct.n_iter, rivals=direct.rivals)
 
@@ -109,7 +96,7 @@ def second_step(
     """
     whitener = efficient_whitener(first.theta)
     criterion = FixedWeight(problem, whitener, efficient=True)
-    return _minimize_with(criterion, [first.theta, *starts], region, settings, "second step")
+    return minimize(criterion, [first.theta, *starts], region, settings, "second step")
 
 
 def iterate(
@@ -130,7 +117,7 @@ def iterate(
     for count in range(1, settings.max_iter + 1):
         whitener = efficient_whitener(history[-1])
         criterion = FixedWeight(problem, whitener, efficient=True)
-        solution = _minimize_with(criterion, history[-1:], region, settings, f"update {count}")
+        solution = minimize(criterion, history[-1:], region, settings, f"update {count}")
         if solution.unidentified:
             failure = solution.failure
             break
