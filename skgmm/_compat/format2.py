@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -163,7 +163,9 @@ class StatedFactorOptions(FitOptions):
     factor: float = 1.0
 
     def bind(self, problem: Problem, theta0: ParameterValues | None) -> BoundFit:
-        return _StatedFactorFit(**vars(super().bind(problem, theta0)), factor=self.factor)
+        fit = super().bind(problem, theta0)
+        arguments = {each.name: getattr(fit, each.name) for each in fields(fit) if each.init}
+        return _StatedFactorFit(**arguments, factor=self.factor)
 
 
 @dataclass(frozen=True)

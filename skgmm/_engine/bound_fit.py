@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -47,6 +47,8 @@ class BoundFit:
     settings: SearchSettings
     starts: list[Array]
     debiased: bool
+    _estimates: LastResult[Omega] = field(init=False, default_factory=LastResult)
+    _whiteners: LastResult[Array] = field(init=False, default_factory=LastResult)
 
     @property
     def calibrated(self) -> bool:
@@ -92,14 +94,6 @@ class BoundFit:
     def scale(self) -> Array:
         """The square root of each moment's small-sample factor."""
         return np.sqrt(self.correction.factors)[self.problem.moment_owners]
-
-    @cached_property
-    def _estimates(self) -> LastResult[Omega]:
-        return LastResult()
-
-    @cached_property
-    def _whiteners(self) -> LastResult[Array]:
-        return LastResult()
 
     def estimate_omega(self, theta: Array) -> Omega:
         """Estimate the covariance of the moments, without the small-sample correction."""

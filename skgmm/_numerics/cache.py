@@ -13,8 +13,7 @@ T = TypeVar("T")
 class LastResult(Generic[T]):
     """Remember what was computed at the latest point, since solvers ask for it repeatedly."""
 
-    def __init__(self) -> None:
-        self._entry: tuple[bytes, T] | None = None
+    _entry: tuple[bytes, T] | None = None
 
     def get(self, theta: Array, compute: Callable[[], T]) -> T:
         entry = self._entry  # read once, in case threads share this object

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import count
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -103,12 +101,28 @@ def _least_distance(rows: Array, bounds: Array) -> tuple[Array, Array] | None:
 
 @dataclass(frozen=True)
 class Region:
-    """Bounds and constraints on the named parameters."""
+    """Bounds and constraints on the named parameters.
+
+    ``equalities`` and ``inequalities`` list the finite bounds, followed by the ``constraints``.
+    """
 
     names: list[str]
     lower: Array
     upper: Array
     constraints: tuple[Constraint, ...] = ()
+    equalities: list[Constraint] = field(init=False, default_factory=list)
+    inequalities: list[Constraint] = field(init=False, default_factory=list)
+
+    def __post_init__(self) -> None:
+        for j, (low, high) in enumerate(zip(self.lower.tolist(), self.upper.tolist(), strict=True)):
+            if low == high:
+                self.equalities.append(self._bound(j, 1, "=", low))
+            if -np.inf < low < high:
+                self.inequalities.append(self._bound(j, 1, ">=", low))
+            if low < high < np.inf:
+                self.inequalities.append(self._bound(j, -1, "<=", high))
+        for constraint in self.constraints:
+            (self.equalities if constraint.equality else self.inequalities).append(constraint)
 
     @classmethod
     def unbounded(cls, names: list[str]) -> Region:
@@ -118,22 +132,6 @@ class Region:
         row = sign * np.eye(1, len(self.names), j)[0]
         label = f"{self.names[j]} {relation} {value:g}"
         return linear_constraint(label, row, sign * value, relation == "=")
-
-    @property
-    def _limits(self) -> list[tuple[int, float, float]]:
-        return list(zip(count(), self.lower.tolist(), self.upper.tolist()))
-
-    @cached_property
-    def equalities(self) -> list[Constraint]:
-        bounds = [self._bound(j, 1, "=", low) for j, low, high in self._limits if low == high]
-        return bounds + [constraint for constraint in self.constraints if constraint.equality]
-
-    @cached_property
-    def inequalities(self) -> list[Constraint]:
-        limits = self._limits
-        bounds = [self._bound(j, 1, ">=", low) for j, low, high in limits if -np.inf < low < high]
-        bounds += [self._bound(j, -1, "<=", high) for j, low, high in limits if low < high < np.inf]
-        return bounds + [constraint for constraint in self.constraints if not constraint.equality]
 
     @property
     def n_free(self) -> int:

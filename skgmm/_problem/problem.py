@@ -41,6 +41,8 @@ class Problem(ABC):
     ----------
     names, moment_names : list of str
     layout : Layout
+    n, q
+        The numbers of observations and of moments.
     basis : ndarray of shape (q, q)
         For accuracy, a problem may compute with well-conditioned linear combinations g of the
         user's moments, called the working moments. The user's moments are ``g @ basis``.
@@ -60,9 +62,11 @@ class Problem(ABC):
         self.names = names
         self.moment_names = moment_names
         self.layout = layout
-        self.basis = np.eye(len(moment_names)) if basis is None else basis
+        self.n = layout.n
+        self.q = len(moment_names)
+        self.basis = np.eye(self.q) if basis is None else basis
         self.start = np.zeros(len(names))
-        self.moment_owners = np.zeros(len(moment_names), dtype=int)
+        self.moment_owners = np.zeros(self.q, dtype=int)
         self.parameter_owners = np.zeros(len(names), dtype=int)
         self._moments: LastResult[Array] = LastResult()
         self._mean: LastResult[Array] = LastResult()
@@ -92,14 +96,6 @@ class Problem(ABC):
     @abstractmethod
     def diagnostics(self, result: Result) -> Diagnostics:
         """Return the model's own results for the summary, such as first stages."""
-
-    @property
-    def n(self) -> float:
-        return self.layout.n
-
-    @property
-    def q(self) -> int:
-        return len(self.moment_names)
 
     # Moments and their sums
 
