@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import warnings
-from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
 from types import MappingProxyType
@@ -56,7 +55,7 @@ def roles_of(
 
 @renamed(labels="equation_names")
 class LinearDriver(ModelDriver):
-    """One or more linear equations. A subclass says which columns play which roles.
+    """One or more linear equations: by default, one for each outcome of a ``LinearIV``.
 
     Attributes
     ----------
@@ -86,12 +85,15 @@ class LinearDriver(ModelDriver):
 
     def __init__(self, spec: Any) -> None:
         self.spec = spec
+        self.requires_y = spec.formula is None
 
-    @abstractmethod
     def _roles(
         self, sample: Sample, reserved: set[str]
     ) -> tuple[list[tuple[Roles, Formula | None]], list[str] | None]:
         """Return the roles in each equation, and the names of the equations if it has its own."""
+        if self.requires_y:
+            sample.require_y("A linear model")
+        return [roles_of(self.spec, sample, sample.columns("y"), reserved)], None
 
     def _resolve(self, sample: Sample) -> None:
         """Work out the absorbed factors, the roles and the design's columns from the arguments."""
@@ -163,8 +165,7 @@ class LinearDriver(ModelDriver):
             self._find_rows_alone(sample)
         if self.alone is not None and not sample.held_out:
             sample = sample.take(np.flatnonzero(~np.isin(_positions(sample), self.alone)))
-        problem = self._problem_of(self._prepared(sample, fit), fit)
-        return problem.for_training() if fit else problem
+        return self._problem_of(self._prepared(sample, fit), fit)
 
     def _find_rows_alone(self, sample: Sample) -> None:
         """Record in ``alone`` the rows with leverage 1, which a jackknife cannot predict."""
@@ -192,11 +193,21 @@ class LinearDriver(ModelDriver):
             design, layout = self._swept(sample, columns, layout, fit)
         else:
             design = design_of(columns, self.shifts, layout.multipliers)
-        if fit:
-            self._plan(design, design.rounding(), sample)
-        problem = self._problem(design, layout)
+        problem = self._problem_on(design, layout, sample, fit)
         problem.row_labels = sample.X.row_labels()
         return problem
+
+    def _problem_on(
+        self, design: Design, layout: Layout, sample: Sample, fit: bool
+    ) -> LinearProblem:
+        """Return the problem on a design. In ``fit``, first plan the equations on that design."""
+        if fit:
+            planner = Planner(design, self.columns, design.rounding(), sample.warnings)
+            self.plan = planner.plan(self._planned, self.equation_names)
+        plan = self.plan
+        sums = sums_of(design, frequency=layout.counts is not None)
+        problem = LinearProblem(design, plan.equations, plan.names, plan.moment_names, layout, sums)
+        return problem.for_training() if fit else problem
 
     def _describe_effects(self, sample: Sample, effects: FixedEffects, layout: Layout) -> None:
         names = listing([ref.name for ref in self.factors])
@@ -206,15 +217,6 @@ class LinearDriver(ModelDriver):
                 f"{count:,} row(s) are singletons, which the effects fit exactly. They add to the "
                 "counts of observations and clusters; drop_singletons=True leaves them out."
             )
-
-    def _problem(self, design: Design, layout: Layout) -> LinearProblem:
-        plan = self.plan
-        sums = sums_of(design, frequency=layout.counts is not None)
-        return LinearProblem(design, plan.equations, plan.names, plan.moment_names, layout, sums)
-
-    def _plan(self, design: Design, noise: Array, sample: Sample) -> None:
-        planner = Planner(design, self.columns, noise, sample.warnings)
-        self.plan = planner.plan(self._planned, self.equation_names)
 
     def _swept(
         self, sample: Sample, columns: list[Array], layout: Layout, fit: bool

@@ -17,6 +17,7 @@ from skgmm.moments._column_roles import ONE, Roles
 from skgmm.moments._formula.formula import Formula
 from skgmm.moments._formula.text import Term, has_dot, label, split, terms_of
 
+from .design import Design
 from .driver import LinearDriver, roles_of
 from .factor_instrument import FactorInstrument
 from .factors import factorize
@@ -81,7 +82,6 @@ class FactorDriver(LinearDriver):
         The number of excluded instruments, counting every dummy that is not redundant.
     """
 
-    requires_y = False
     n_instruments = 0
 
     def __init__(self, spec: LinearIV, instrument_factors: dict[str, list[Ref]]) -> None:
@@ -155,9 +155,11 @@ class FactorDriver(LinearDriver):
             endogenous, controls, instruments, roles.intercept
         )
 
-    def _problem_of(self, sample: Sample, fit: bool) -> LinearProblem:
-        problem = super()._problem_of(sample, fit)
-        problem.factor = self._factor(sample, problem.layout)
+    def _problem_on(
+        self, design: Design, layout: Layout, sample: Sample, fit: bool
+    ) -> LinearProblem:
+        problem = super()._problem_on(design, layout, sample, fit)
+        problem.factor = self._factor(sample, layout)
         return problem
 
     def facts(self, moment_names: list[str]) -> dict[str, str]:

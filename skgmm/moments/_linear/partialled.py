@@ -26,12 +26,11 @@ from skgmm.moments._crossfit import (
     settings_of,
     with_losses,
 )
-from skgmm.moments._formula.formula import Formula
 
 from .absorb import FixedEffects
 from .backfit import backfit
 from .design import Design
-from .driver import LinearDriver, roles_of
+from .driver import LinearDriver
 from .factors import factorize
 from .problem import LinearProblem
 
@@ -61,7 +60,6 @@ class PartialledDriver(LinearDriver):
 
     def __init__(self, spec: LinearIV) -> None:
         super().__init__(spec)
-        self.requires_y = spec.formula is None
         self.settings = settings_of(spec.partial_out)
         self.repeat = 0
 
@@ -70,13 +68,6 @@ class PartialledDriver(LinearDriver):
         for k, replica in enumerate(replicas):
             replica.repeat = k
         return [*replicas]
-
-    def _roles(
-        self, sample: Sample, reserved: set[str]
-    ) -> tuple[list[tuple[Roles, Formula | None]], None]:
-        if self.requires_y:
-            sample.require_y("A linear model")
-        return [roles_of(self.spec, sample, sample.columns("y"), reserved)], None
 
     @property
     def _planned(self) -> list[Roles]:
@@ -227,8 +218,10 @@ class PartialledDriver(LinearDriver):
     def learners(self) -> dict[str, CrossFitted]:
         return {ref.name: fitted for ref, fitted in self.learned}
 
-    def _problem(self, design: Design, layout: Layout) -> LinearProblem:
-        problem = super()._problem(design, layout)
+    def _problem_on(
+        self, design: Design, layout: Layout, sample: Sample, fit: bool
+    ) -> LinearProblem:
+        problem = super()._problem_on(design, layout, sample, fit)
         problem.outcome_shares = np.array([1 - self.r2[name] for name in self.outcomes])
         (roles,) = self._planned
         for ref in roles.outcomes + roles.regressors:

@@ -13,10 +13,8 @@ from skgmm._problem.problem import Problem
 from skgmm._storage import stored
 from skgmm._typing import Columns
 from skgmm.moments._built_in import BuiltInModel
-from skgmm.moments._column_roles import Roles
-from skgmm.moments._formula.formula import Formula
 
-from .driver import LinearDriver, roles_of
+from .driver import LinearDriver
 from .factor_driver import FactorDriver, large_factors
 from .partialled import PartialledDriver
 from .partitioned import Partitions
@@ -120,17 +118,6 @@ class LinearIVDriver(LinearDriver):
     # FactorDriver). None means that the method always needs the dummies.
     most_dummies: int | None = None
 
-    def __init__(self, spec: LinearIV) -> None:
-        super().__init__(spec)
-        self.requires_y = spec.formula is None
-
-    def _roles(
-        self, sample: Sample, reserved: set[str]
-    ) -> tuple[list[tuple[Roles, Formula | None]], None]:
-        if self.requires_y:
-            sample.require_y("A linear model")
-        return [roles_of(self.spec, sample, sample.columns("y"), reserved)], None
-
     def replicas(self, sample: Sample) -> list[ModelDriver]:
         if self.most_dummies is None:
             return [self]
@@ -149,5 +136,4 @@ class LinearIVDriver(LinearDriver):
         self._resolve(header)
         design, layout = Partitions(header, arguments, self.columns).survey()
         self.shifts = design.shifts
-        self._plan(design, design.rounding(), header)
-        return self._problem(design, layout).for_training()
+        return self._problem_on(design, layout, header, fit=True)

@@ -16,7 +16,6 @@ from skgmm.moments._column_roles import ONE, Roles
 from skgmm.moments._formula.formula import Formula
 
 from .driver import LinearDriver, roles_of
-from .problem import LinearProblem
 from .single import LinearIV
 
 
@@ -87,6 +86,9 @@ class LinearSystemDriver(LinearDriver):
 
     requires_y = False
 
+    def __init__(self, spec: LinearSystem) -> None:
+        self.spec = spec
+
     def _roles(
         self, sample: Sample, reserved: set[str]
     ) -> tuple[list[tuple[Roles, Formula | None]], list[str]]:
@@ -112,10 +114,10 @@ class LinearSystemDriver(LinearDriver):
             resolved.append((roles, formula))
         return resolved, equation_names
 
-    def _problem_of(self, sample: Sample, fit: bool) -> LinearProblem:
+    def _prepared(self, sample: Sample, fit: bool) -> Sample:
         if fit:  # only now, since a formula's columns are known once it has been evaluated
             self._share_instruments()
-        return super()._problem_of(sample, fit)
+        return super()._prepared(sample, fit)
 
     def _share_instruments(self) -> None:
         """Pool the instruments across the equations, if the model asks for that."""
