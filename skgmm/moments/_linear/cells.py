@@ -18,8 +18,7 @@ from skgmm._numerics.layout import Grouping
 from skgmm._numerics.linalg import Array, r_factor
 from skgmm._problem.projector import Projector, Term
 
-from .design import Design, normalized
-from .sums import BlockSums, MomentSet, Product
+from .design import Design, MomentSet, Product, normalized
 
 _MANY_DUMMIES = 16
 _ROWS_PER_CELL = 8  # with fewer rows per cell, the plain Design is as fast
@@ -33,10 +32,6 @@ def design_of(columns: Sequence[Array], shifts: Array, weights: Array | None) ->
         if len(cells) * _ROWS_PER_CELL <= len(dummies[0]):
             return CellDesign(columns, shifts, weights, cells)
     return Design(columns, shifts, weights)
-
-
-def sums_of(design: Design, frequency: bool) -> BlockSums:
-    return (CellSums if isinstance(design, CellDesign) else BlockSums)(design, frequency)
 
 
 def _cells(dummies: list[Array]) -> Grouping:
@@ -109,25 +104,18 @@ class CellDesign(Design):
         rows = sparse.hstack([indicators, deviations], format="csr")
         return Projector((Term(rows, table @ table.T),))
 
-
-class CellSums(BlockSums):
-    """The sums of ``BlockSums``, by cells."""
-
-    design: CellDesign
-
     def _parts(self, product: Product, power: float) -> tuple[Array, Array, Array]:
         """Return the weighted residuals, and the instruments per cell and per deviation."""
-        design = self.design
-        residuals = (design.means @ product.residual)[design.cells.codes]
-        residuals += design.deviations @ (design.spread @ product.residual)
+        residuals = (self.means @ product.residual)[self.cells.codes]
+        residuals += self.deviations @ (self.spread @ product.residual)
         instruments = product.instruments[:, product.first :]
-        weighted = residuals * design.row_weights**power
-        return weighted, design.means @ instruments, design.spread @ instruments
+        weighted = residuals * self.row_weights**power
+        return weighted, self.means @ instruments, self.spread @ instruments
 
-    def _gram(self, moment_set: MomentSet) -> Array:
-        cells = self.design.cells
-        deviations = self.design.deviations
-        parts = [self._parts(product, self.power) for product in moment_set]
+    def _gram(self, moment_set: MomentSet, power: float) -> Array:
+        cells = self.cells
+        deviations = self.deviations
+        parts = [self._parts(product, power) for product in moment_set]
 
         def block(left: tuple[Array, ...], right: tuple[Array, ...]) -> Array:
             # The sum over the rows of u_j u_k z_j z_k' for the equations j (left) and k (right).
@@ -143,19 +131,22 @@ class CellSums(BlockSums):
 
         return np.block([[block(left, right) for right in parts] for left in parts])
 
-    def _totals(self, product: Product, grouping: Grouping) -> Array:
+    def _sums_within(self, product: Product, grouping: Grouping) -> Array:
         """Return the sum of z u within each cluster."""
         residuals, by_cell, by_deviation = self._parts(product, 1.0)
-        places = (grouping.codes, self.design.cells.codes)
+        places = (grouping.codes, self.cells.codes)
         cell_sums = sparse.csr_array((residuals, places), (len(grouping), len(by_cell)))
-        deviation_sums = grouping.sums(self.design.deviations * residuals[:, None])
+        deviation_sums = grouping.sums(self.deviations * residuals[:, None])
         return cell_sums @ by_cell + deviation_sums @ by_deviation
 
-    def grams(self, sets: list[MomentSet]) -> list[Array]:
-        return [self._gram(moment_set) for moment_set in sets]
+    def grams(self, sets: list[MomentSet], power: float) -> list[Array]:
+        return [self._gram(moment_set, power) for moment_set in sets]
 
-    def cluster_totals(self, sets: list[MomentSet], way: Grouping) -> tuple[list[Array], Array]:
+    def cluster_totals(
+        self, sets: list[MomentSet], power: float, way: Grouping
+    ) -> tuple[list[Array], Array]:
         totals = [
-            np.hstack([self._totals(product, way) for product in moment_set]) for moment_set in sets
+            np.hstack([self._sums_within(product, way) for product in moment_set])
+            for moment_set in sets
         ]
-        return totals, self._gram(sets[0])
+        return totals, self._gram(sets[0], power)

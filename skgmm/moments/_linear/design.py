@@ -1,20 +1,36 @@
-"""The columns of a linear model, read in blocks and summarised by their cross-products."""
+"""The columns of a linear model, and the sums over their rows, which are read in blocks."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property
-from typing import TypeVar
+from functools import cached_property, partial
+from itertools import accumulate, pairwise
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from skgmm._numerics.layout import Grouping, Layout
 from skgmm._numerics.limits import check_allocation
 from skgmm._numerics.linalg import EPS, Array, cholesky, r_factor, row_gram, unit_diagonal
+from skgmm._problem.instrumented import products
 from skgmm._problem.projector import Projector
 
 T = TypeVar("T")
 _BLOCK = 2**16  # elements per block, few enough to stay in a core's cache
+
+
+class Product(NamedTuple):
+    """The moments ``instruments[:, first:]`` times one residual.
+
+    Both arrays hold coefficients on the columns of a design.
+    """
+
+    instruments: Array
+    first: int
+    residual: Array
+
+
+MomentSet = Sequence[Product]
 
 
 class Design:
@@ -23,6 +39,10 @@ class Design:
     Each column has a shift near its mean subtracted, which keeps the cross-products precise.
     Nothing is copied until ``dense`` is asked for. A computation that depends on the data only
     through cross-products can use ``r_factor`` instead, which has only m rows.
+
+    Reading the data is the main cost, so the methods that sum moments take several sets of moments,
+    and sum them all in one pass. Their ``power`` is the power of the weights in each row of a Gram
+    matrix: 1 for sampling weights, and 1/2 for frequency weights, which must enter only once.
 
     Parameters
     ----------
@@ -115,6 +135,37 @@ class Design:
         """
         return function(self, grouping)
 
+    def moment_blocks(
+        self, sets: Sequence[MomentSet], power: float = 1.0
+    ) -> Iterator[tuple[slice, list[Array]]]:
+        """Yield, block by block, the q x rows moments of each set, times the weights to a power."""
+        all_products = [product for moment_set in sets for product in moment_set]
+        coefficients = np.array([product.residual for product in all_products])
+        spans = [slice(*ends) for ends in pairwise(accumulate(map(len, sets), initial=0))]
+        for rows, block in self.blocks():
+            residuals = coefficients @ block
+            if self.weights is not None:
+                residuals *= self.weights[rows] ** power
+            all_instruments = instruments_on(
+                block, [product.instruments for product in all_products]
+            )
+            instruments = [
+                z[product.first :] for z, product in zip(all_instruments, all_products, strict=True)
+            ]
+            yield rows, [products(instruments[span], residuals[span], None) for span in spans]
+
+    def grams(self, sets: list[MomentSet], power: float) -> list[Array]:
+        """Return the sum of the outer products of each set of moments."""
+        return self.total(partial(_grams, sets, power), _add_lists)
+
+    def cluster_totals(
+        self, sets: list[MomentSet], power: float, way: Grouping
+    ) -> tuple[list[Array], Array]:
+        """Return each set's sums within the clusters, and the Gram matrix of the first set."""
+        totals, gram = self.total_by(partial(_cluster_totals, sets, power), way)
+        ends = np.cumsum([_width(moment_set) for moment_set in sets])
+        return np.split(totals, ends[:-1], axis=1), gram
+
     @cached_property
     def r_factor(self) -> Array:
         """The R factor of the design: upper triangular, with R'R the average cross-products."""
@@ -150,7 +201,7 @@ class Design:
 
     @cached_property
     def precisions(self) -> Array:
-        return precisions_of(self.columns)
+        return np.array([precision_of(column) for column in self.columns])
 
     def rounding(self) -> Array:
         """Return the size of the rounding error in each column."""
@@ -174,12 +225,8 @@ def shifts_of(columns: Sequence[Array]) -> Array:
     return subsample.sum(axis=1) / subsample.shape[1]
 
 
-def precisions_of(columns: Sequence[Array]) -> Array:
-    """Return each column's relative precision. Whole numbers count as exact in any type."""
-    return np.array([_precision(column) for column in columns])
-
-
-def _precision(column: Array) -> float:
+def precision_of(column: Array) -> float:
+    """Return a column's relative precision. Whole numbers count as exact in any type."""
     if column.dtype.kind == "f" and column.itemsize < 8 and (column[:1000] % 1).any():
         return float(np.finfo(column.dtype).eps) / 4
     return EPS
@@ -202,3 +249,46 @@ def _r_factor_of(design: Design) -> Array:
 
 def _merge_r_factors(parts: list[Array]) -> Array:
     return r_factor(np.vstack(parts))
+
+
+def instruments_on(block: Array, matrices: Sequence[Array]) -> list[Array]:
+    """Return each set of instruments on a block, computing shared ones once."""
+    by_id: dict[int, Array] = {}
+    for matrix in matrices:
+        if id(matrix) not in by_id:
+            # The instruments come first among the columns, so the rest can be skipped.
+            used = matrix.nonzero()[0].max(initial=0) + 1
+            by_id[id(matrix)] = matrix[:used].T @ block[:used]
+    return [by_id[id(matrix)] for matrix in matrices]
+
+
+def _width(moment_set: MomentSet) -> int:
+    return sum(product.instruments.shape[1] - product.first for product in moment_set)
+
+
+def _grams(sets: Sequence[MomentSet], power: float, design: Design) -> list[Array]:
+    totals = [np.zeros((_width(moment_set),) * 2) for moment_set in sets]
+    for _, blocks in design.moment_blocks(sets, power):
+        for total, moments in zip(totals, blocks, strict=True):
+            total += row_gram(moments)
+    return totals
+
+
+def _add_lists(parts: list[list[Array]]) -> list[Array]:
+    return [np.sum(same, axis=0) for same in zip(*parts, strict=True)]
+
+
+def _cluster_totals(
+    sets: Sequence[MomentSet], power: float, design: Design, grouping: Grouping
+) -> tuple[Array, Array]:
+    """Return the sums within the clusters, and the Gram matrix of the first set."""
+    totals = np.zeros((sum(map(_width, sets)), len(grouping)))
+    gram = np.zeros((_width(sets[0]),) * 2)
+    for rows, blocks in design.moment_blocks(sets):
+        codes = grouping.codes[rows]
+        for total, column in zip(totals, (c for moments in blocks for c in moments), strict=True):
+            np.add.at(total, codes, column)
+        if design.weights is not None:
+            blocks[0] *= design.weights[rows] ** (power - 1)
+        gram += row_gram(blocks[0])
+    return totals.T, gram

@@ -27,7 +27,7 @@ from skgmm.moments._column_roles import ONE, Roles, assign
 from skgmm.moments._formula.formula import Formula, expand, read_formula
 
 from .absorb import FixedEffects, SweptDesign
-from .cells import design_of, sums_of
+from .cells import design_of
 from .design import Design, shifts_of
 from .factors import factorize, read_factors, singletons, without_singletons
 from .plan import Planner, design_columns, role_facts
@@ -205,8 +205,9 @@ class LinearDriver(ModelDriver):
             planner = Planner(design, self.columns, design.rounding(), sample.warnings)
             self.plan = planner.plan(self._planned, self.equation_names)
         plan = self.plan
-        sums = sums_of(design, frequency=layout.counts is not None)
-        problem = LinearProblem(design, plan.equations, plan.names, plan.moment_names, layout, sums)
+        problem = LinearProblem(
+            design, plan.equations, plan.names, plan.moment_names, layout, by_blocks=True
+        )
         return problem.for_training() if fit else problem
 
     def _describe_effects(self, sample: Sample, effects: FixedEffects, layout: Layout) -> None:

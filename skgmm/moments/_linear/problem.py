@@ -24,9 +24,8 @@ from skgmm._problem.regression import Projection, Projectors
 from skgmm._problem.structure import HeldOut, Stage
 
 from .absorb import SweptDesign
-from .design import Design
+from .design import Design, MomentSet, Product, instruments_on
 from .factor_instrument import FactorInstrument
-from .sums import BlockSums, MomentSet, Product, instruments_on
 
 
 class LinearProblem(InstrumentedProblem):
@@ -34,8 +33,8 @@ class LinearProblem(InstrumentedProblem):
 
     Parameters
     ----------
-    sums : BlockSums, optional
-        Sums the moments by blocks. Without it, the problem holds all its rows in memory.
+    by_blocks : bool
+        Whether to sum the moments a block of rows at a time, or to hold all their rows in memory.
     """
 
     linear = True
@@ -50,13 +49,14 @@ class LinearProblem(InstrumentedProblem):
         names: list[str],
         moment_names: list[str],
         layout: Layout,
-        sums: BlockSums | None = None,
+        by_blocks: bool = False,
     ) -> None:
         bases = [equation.basis for equation in equations]
         super().__init__(names, moment_names, layout, block_diagonal(bases))
         self.design = design
         self.equations = equations
-        self.sums = sums
+        self.by_blocks = by_blocks
+        self._power = 1.0 if layout.counts is None else 0.5  # see Design
         self.swept = design if isinstance(design, SweptDesign) else None
         self.centred = np.array([equation.intercept for equation in equations])
         if len(equations) > 1:
@@ -82,10 +82,12 @@ class LinearProblem(InstrumentedProblem):
         return self
 
     def _like(
-        self, equations: list[Equation], moment_names: list[str], sums: BlockSums | None
+        self, equations: list[Equation], moment_names: list[str], by_blocks: bool
     ) -> LinearProblem:
-        """Return the same model on the same rows, with other instruments or other sums."""
-        problem = LinearProblem(self.design, equations, self.names, moment_names, self.layout, sums)
+        """Return the same model on the same rows, perhaps with other instruments."""
+        problem = LinearProblem(
+            self.design, equations, self.names, moment_names, self.layout, by_blocks
+        )
         problem.row_labels = self.row_labels
         problem.unlearned = self.unlearned
         problem.factor = self.factor
@@ -93,7 +95,7 @@ class LinearProblem(InstrumentedProblem):
         return problem.for_training() if self.known_identified else problem
 
     def in_memory(self) -> LinearProblem:
-        return self._like(self.equations, self.moment_names, None)
+        return self._like(self.equations, self.moment_names, by_blocks=False)
 
     def keeping(self, keep: Sequence[int]) -> LinearProblem | None:
         kept = np.array(keep)
@@ -106,7 +108,7 @@ class LinearProblem(InstrumentedProblem):
             if (smaller := equation.keeping(kept[new] - old[0], *parts)) is None:
                 return None
             equations.append(smaller)
-        problem = self._like(equations, [self.moment_names[k] for k in keep], self.sums)
+        problem = self._like(equations, [self.moment_names[k] for k in keep], self.by_blocks)
         problem.known_identified = False  # the instruments that are left may be irrelevant
         return problem
 
@@ -116,7 +118,7 @@ class LinearProblem(InstrumentedProblem):
     def with_equations(self, equations: list[Equation], names: list[str]) -> LinearProblem:
         """Return other moments of the same rows."""
         labels = [f"g{k}" for k in range(sum(len(equation.basis) for equation in equations))]
-        return LinearProblem(self.design, equations, names, labels, self.layout, self.sums)
+        return LinearProblem(self.design, equations, names, labels, self.layout, self.by_blocks)
 
     def residual_problem(self, instruments: Array, residuals: Array) -> LinearProblem:
         """Return the moments of these instruments with each column of ``residuals``."""
@@ -139,7 +141,7 @@ class LinearProblem(InstrumentedProblem):
         removed = slice(n_exogenous if under_null else None)
         residuals = columns - equation.instruments[:, removed] @ coefficients[removed]
         problem = self.residual_problem(equation.instruments[:, n_exogenous:], residuals)
-        if batched and self.sums is not None:
+        if batched and self.by_blocks:
             problem._fixed_products = [
                 Product(equation.instruments, n_exogenous, u) for u in residuals.T
             ]
@@ -254,31 +256,34 @@ class LinearProblem(InstrumentedProblem):
         return self._gram.get(theta, lambda: total / self.n - np.outer(mean, mean))
 
     def moment_blocks(self, theta: Array) -> Iterator[Array]:
-        if self.sums is None:
+        if not self.by_blocks:
             yield self.moments(theta)
             return
         # This covariance reads the rows themselves, so the first stages need no Gram matrices.
         self._batch = []
-        yield from self.sums.blocks(self._products(theta))
+        for _, (block,) in self.design.moment_blocks([self._products(theta)]):
+            yield block.T
 
     def _centred_gram(self, theta: Array) -> Array:
-        if self.sums is None:
+        if not self.by_blocks:
             return super()._centred_gram(theta)
         stages, sets = self._take_batch(theta)
-        gram, *stage_grams = self.sums.grams(sets)
+        gram, *stage_grams = self.design.grams(sets, self._power)
         for stage, total in zip(stages, stage_grams, strict=True):
             stage._keep_gram(NO_PARAMETERS, total)
         return self._keep_gram(theta, gram)
 
     def cluster_sums(self, theta: Array) -> list[Array]:
-        if self.sums is None:
+        if not self.by_blocks:
             return super().cluster_sums(theta)
         return self._cluster_sums.get(theta, lambda: self._sum_clusters(theta))
 
     def _sum_clusters(self, theta: Array) -> list[Array]:
-        assert self.sums is not None
         stages, sets = self._take_batch(theta)
-        passes = [self.sums.cluster_totals(sets, way) for _, way in self.layout.signed_clusters]
+        passes = [
+            self.design.cluster_totals(sets, self._power, way)
+            for _, way in self.layout.signed_clusters
+        ]
         for k, stage in enumerate(stages, start=1):
             stage._cluster_sums.put(NO_PARAMETERS, [totals[k] for totals, _ in passes])
         self._keep_gram(theta, passes[0][1])
@@ -324,7 +329,7 @@ class LinearProblem(InstrumentedProblem):
             slopes, _, unexplained, problem = projection
             equation = self.equations[k]
             q = len(equation.basis)
-            if self.sums is None:  # the rows of its instruments are in memory already
+            if not self.by_blocks:  # the rows of its instruments are in memory already
                 assert isinstance(problem, LinearProblem)
                 excluded = self.instruments[k][equation.n_exogenous :]
                 problem.instruments = [excluded] * len(equation.endogenous)
