@@ -21,6 +21,7 @@ from skgmm._methods.calibration import run_calibrated
 from skgmm._numerics.linalg import Array
 from skgmm._numerics.parallel import run_jobs
 from skgmm._numerics.progress import progress_bar
+from skgmm._problem.problem import Problem
 from skgmm._storage import stored
 from skgmm._typing import Seed, TableLike
 
@@ -179,13 +180,15 @@ def bootstrap(
     """
     record, fit = restore(estimator, X, y, fit_params)
     require_convergence(record)
-    resampler = _resampler(fit, method, block_length)
     estimation = record.options.method
+    # This comes first, because it refuses the methods that no way of resampling suits.
+    recentred = estimation.recentred(fit.problem, record.theta)
+    resampler = _resampler(fit, method, block_length)
     check_integer("n_resamples", n_resamples, 2)
     seeds = np.random.SeedSequence(generator_seed(random_state)).spawn(n_resamples)
     with progress_bar("bootstrap", total=n_resamples, show=progress, at_once=True) as bar:
         replicates = _replicates(
-            estimation, fit, resampler, record.theta, seeds, n_jobs, bar.update
+            estimation, fit, recentred, resampler, record.theta, seeds, n_jobs, bar.update
         )
     failures = Counter(replicate for replicate in replicates if isinstance(replicate, str))
     rows = np.array([replicate for replicate in replicates if not isinstance(replicate, str)])
@@ -224,6 +227,7 @@ def bootstrap(
 def _replicates(
     method: Method,
     fit: BoundFit,
+    recentred: Problem,
     resampler: Resampler,
     theta: Array,
     seeds: list[np.random.SeedSequence],
@@ -233,7 +237,7 @@ def _replicates(
     """Return, per seed, the array [J, estimates, standard errors] or a message of failure.
 
     Use the vectorised solver for linear models where it applies. Replicates for which it gives
-    no finite result are refitted one at a time by ``_batch``.
+    no finite result are refitted one at a time by ``_batch``, on the ``recentred`` problem.
     """
     replicates: dict[int, Array | str] = {}
     if vectorised := linear_replicates(method, fit, resampler, theta):
@@ -246,7 +250,7 @@ def _replicates(
             replicates.update((start + k, rows[k]) for k in solved.tolist())
             advance(len(solved))
     remaining = [k for k in range(len(seeds)) if k not in replicates]
-    fit = replace(fit, problem=method.recentred(fit.problem, theta))
+    fit = replace(fit, problem=recentred)
     batches = [remaining[k : k + _BATCH] for k in range(0, len(remaining), _BATCH)]
     jobs = ((method, fit, resampler, [seeds[k] for k in batch]) for batch in batches)
     for batch, results in zip(batches, run_jobs(_batch, jobs, n_jobs), strict=True):
