@@ -123,14 +123,7 @@ class Sample:
                     f"{table.what} has {len(table)}."
                 )
         for table in indexed[1:]:
-            if not _same_index(table.row_labels(), indexed[0].row_labels()):
-                first = indexed[0].what
-                raise ValueError(
-                    f"{first} and {table.what} have different pandas indexes, so their rows may "
-                    f"not belong together. If the order is right, as after resetting one index, "
-                    f"pass {table.what}.to_numpy(). If the labels are right, align them with "
-                    f"{table.what}.loc[{first}.index]."
-                )
+            _check_same_index(indexed[0], table)
         if "sample_weight" in tables and len(tables["sample_weight"].names) != 1:
             raise ValueError("sample_weight must hold one number per row.")
         return cls(tables, Labels(), missing, frequency)
@@ -314,9 +307,23 @@ class Sample:
         )
 
 
-def _same_index(first: pd.Index, second: pd.Index) -> bool:
+def _check_same_index(first: Table, second: Table) -> None:
+    """Raise unless two pandas objects label their rows alike."""
+    labels, others = first.row_labels(), second.row_labels()
     # `equals` tells nullable integers from plain ones, though they label the same rows.
-    return first.equals(second) or first.astype(object).equals(second.astype(object))
+    if labels.equals(others) or labels.astype(object).equals(others.astype(object)):
+        return
+    message = (
+        f"{first.what} and {second.what} have different pandas indexes, so their rows may not "
+        f"belong together. If the order is right, as after resetting one index, pass "
+        f"{second.what}.to_numpy()."
+    )
+    if others.is_unique and labels.nlevels == others.nlevels and labels.isin(others).all():
+        message += (
+            f" If no index was reset, and the labels are right, align them with "
+            f"{second.what}.loc[{first.what}.index]."
+        )
+    raise ValueError(message)
 
 
 def distinct_warnings(warnings: Iterable[Warning]) -> list[Warning]:

@@ -231,6 +231,16 @@ def test_following_the_advice_ends_it(case):
 
 # name: (what must be said, what must not be, the call)
 WITHHELD = {
+    "jive_cannot_be_resampled_at_all": (
+        "Use its standard errors",
+        "ClusterCovariance",
+        lambda X=D: inference.bootstrap(iv(method="jive", absorb="g"), X, X.y),
+    ),
+    "other_labels": (
+        "y.to_numpy()",
+        "y.loc",
+        lambda: IVRegressor(**roles(D)).fit(D, D.y.set_axis(D.t + 1)),
+    ),
     "exponential": (
         "look weak",
         "IVRegressor with",
