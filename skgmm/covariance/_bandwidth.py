@@ -64,12 +64,12 @@ def choose(
         ar, ma, variance = np.array([fit_model(series[..., k], observed) for k in used]).T
         # alpha is a weighted mean of the squared relative curvatures of the columns' spectra at
         # frequency zero. Each column counts by its weight times its squared long-run variance.
-        importance = (
-            weights[used] * (variance / variance.max() * (1 + ma) ** 2 / (1 - ar) ** 2) ** 2
-        )
+        # Columns that the model fits exactly, as it does a trend, have no variances to compare.
+        relative_variance = variance / variance.max() if variance.any() else 1.0
+        importance = weights[used] * (relative_variance * (1 + ma) ** 2 / (1 - ar) ** 2) ** 2
         curvature = 2 * (1 + ar * ma) * (ar + ma) / (1 + ma) ** 2 / (1 - ar)
         curvature /= 1 + ar if kernel.order == 1 else 1 - ar
-        alpha = importance @ curvature**2 / importance.sum() if variance.any() else 0.0
+        alpha = importance @ curvature**2 / importance.sum()
     # b = c (alpha n)^(1 / (2r + 1)) for a kernel of order r: Andrews (1991), equation 6.2.
     return float(kernel.constant * (alpha * n) ** (1 / (2 * kernel.order + 1)))
 
@@ -138,7 +138,7 @@ def _arma11(series: Array, observed: Array) -> tuple[float, float, float]:
     values = series[observed]
     start = _ar1(series, observed)
     if not start[2]:
-        return 0.0, 0.0, 0.0
+        return start
     previous = np.roll(values, 1) * has_previous
 
     def deviance_and_variance(point: Array) -> tuple[float, float]:
