@@ -245,6 +245,8 @@ def terms_of(text: str, formula: str, intercept: bool = False) -> list[Term]:
     except (formulaic.errors.FormulaicError, SyntaxError, RecursionError) as error:
         if isinstance(error, formulaic.errors.FormulaicError):
             reason = restored(str(error).splitlines()[0], "`")
+        elif isinstance(error, RecursionError):
+            reason = "A term is nested too deeply. Make it a column."
         else:
             reason = (
                 "A term is not valid Python. Put backticks around a name such as `yield`, and "
