@@ -90,6 +90,11 @@ TWOSTEP, CALIBRATED = {"method": "twostep"}, {"calibrated": True}
 COUNTS = {"weight_type": "frequency", "fit": {"sample_weight": D.t % 2 + 1}}
 
 
+def do(step):
+    """For advice that is to call something else."""
+    return step()
+
+
 def run(call, settings):
     """Return the result, or None after an error, and all that the user was told."""
     with warnings.catch_warnings(record=True) as caught:
@@ -97,7 +102,7 @@ def run(call, settings):
         try:
             result = call(**settings)
             said = str(result.summary()) if hasattr(result, "params_") else ""
-        except (ValueError, TypeError, IndexError) as error:
+        except (ValueError, TypeError, IndexError, AttributeError, ImportError) as error:
             result, said = None, str(error)
     return result, " ".join(" ".join([said, *(str(w.message) for w in caught)]).split())
 

@@ -33,6 +33,7 @@ from tests.advice.cases import (
     assert_that_it_works,
     boot,
     cross_section,
+    do,
     each_change,
     gel,
     iv,
@@ -149,11 +150,6 @@ def outcomes(y=TWO_OUTCOMES, use=lambda fit, X, y: fit, **settings):
 def judges(**settings):
     fit = iv(LEVELS, formula="~ [x ~ z0 + C(j)]", **settings)
     return inference.weak_iv_test(fit, LEVELS, LEVELS.y, value=1)
-
-
-def do(step):
-    """For advice that is to call something else."""
-    return step()
 
 
 weak_test, weak_set = after(inference.weak_iv_test), after(inference.weak_iv_set)

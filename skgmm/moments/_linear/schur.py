@@ -27,6 +27,7 @@ _MOST_NUMBERS = 2**25  # elements in the band
 # first, and accepts the second if rounding errors stop it sooner.
 _TARGET_TOL = 1e-13
 _ACCEPTABLE_TOL = 1e-10
+_MAX_ITERATIONS = 20_000
 
 
 def solve(
@@ -73,7 +74,7 @@ def _conjugate_gradients(
     x = direction = np.zeros_like(target)
     residual = target
     previous_rho: Array = np.ones(len(active))
-    for _ in range(20_000):
+    for _ in range(_MAX_ITERATIONS):
         norms = np.linalg.norm(residual, axis=0)
         better = norms < best_norms[active]
         best[:, active[better]] = x[:, better]
