@@ -65,6 +65,13 @@ def independent_groups(layout: Layout) -> list[Array]:
     return [grouping.codes for grouping in layout.clusters]
 
 
+def splits_groups(folds: Folds, groups: list[Array]) -> bool:
+    """Tell whether any fold has rows of one group on both its training and its test side."""
+    return any(
+        np.isin(codes[test], codes[train]).any() for codes in groups for train, test in folds
+    )
+
+
 def folds_for(layout: Layout, count: int, random_state: Seed, turn: float) -> Folds:
     """Return folds that keep dependent rows together: clusters, entities or runs of periods.
 

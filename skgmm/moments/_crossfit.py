@@ -17,7 +17,14 @@ from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import Pipeline
 from sklearn.utils import check_random_state
 
-from skgmm._data.folds import Folds, folds_for, given_folds, hidden_levels, independent_groups
+from skgmm._data.folds import (
+    Folds,
+    folds_for,
+    given_folds,
+    hidden_levels,
+    independent_groups,
+    splits_groups,
+)
 from skgmm._data.learners import (
     check_classifier,
     fit_learner,
@@ -58,8 +65,9 @@ class CrossFit(BaseEstimator):
     cv : int, splitter or list of (train, test), default=5
         A number of folds follows the covariance: clusters and entities stay whole, and under a HAC
         a fold is a run of periods. A splitter gets the clusters as its groups, and a stratified one
-        balances the first endogenous column. ``cv=1`` fits all the rows without cross-fitting,
-        which is valid for :class:`PluginLasso`, and not for flexible learners.
+        balances the first endogenous column. The bootstrap replaces folds that would separate the
+        copies of a row. ``cv=1`` fits all the rows without cross-fitting, which is valid for
+        :class:`PluginLasso`, and not for flexible learners.
     n_repeats : int, default=1
         The number of different splits. The estimate is their median, and its variance the median
         of their variances plus their squared distances from it. Tests that take the data use the
@@ -279,6 +287,11 @@ def cross_fit(
     """Fit each target's learner to each fold. A stratified splitter balances the first target."""
     folds = _folds(settings, repeat, layout, targets[0].values)
     groups = next(iter(independent_groups(layout)), None)
+    if len(folds) > 1 and splits_groups(folds, independent_groups(layout)):
+        warn(
+            "cv puts rows of one cluster or entity on both sides of a fold, so the learners can "
+            "overfit what those rows share. Pass a number of folds, which keeps them together."
+        )
     keeps_groups = groups is not None or layout.in_time
     if keeps_groups and (hidden := hidden_levels(features, folds, absorbed)):
         warn(
@@ -344,14 +357,20 @@ def with_fixed_folds(settings: CrossFit, repeat: int, layout: Layout, strata: Ar
 
 def _folds(settings: CrossFit, repeat: int, layout: Layout, strata: Array) -> Folds:
     """Return the (train, test) pairs of split number ``repeat``."""
-    if not isinstance(settings.cv, Integral):
-        return given_folds(settings.cv, layout.n_rows, independent_groups(layout), strata)
+    count = settings.cv
+    if not isinstance(count, Integral):
+        groups = independent_groups(layout)
+        folds = given_folds(settings.cv, layout.n_rows, groups, strata)
+        if layout.origins is None or not splits_groups(folds, groups):
+            return folds
+        # In a resample, these folds would let a copy of a row predict that row. Replace them.
+        count = len(folds)
     seed = copy.deepcopy(settings.random_state)
     if isinstance(seed, Integral):
         seed = int(seed) + repeat
     elif seed is not None and repeat:
         seed = int(check_random_state(seed).randint(2**31, size=repeat)[-1])
-    count = check_integer("cv", settings.cv, 1)
+    count = check_integer("cv", count, 1)
     if count == 1:
         return [(np.arange(layout.n_rows), np.arange(layout.n_rows))]
     return folds_for(layout, count, seed, repeat / settings.n_repeats)

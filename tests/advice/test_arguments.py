@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from scipy import optimize, sparse
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.linear_model import LinearRegression
-from sklearn.model_selection import GridSearchCV
+from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -470,6 +470,12 @@ MODELS = {
         {"partial_out": ["w"]},
         {"partial_out": OLS},
         {"partial_out": CrossFit(OLS)},
+    ),
+    "split_clusters": (
+        "Pass a number of folds, which keeps them together",
+        iv,
+        {"partial_out": CrossFit(OLS, cv=KFold(3)), "covariance": ClusterCovariance("g")},
+        {"partial_out": CrossFit(OLS, cv=3)},
     ),
     "control_is_a_copy": (
         "or among the controls",

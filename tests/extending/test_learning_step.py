@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.model_selection import KFold
+from sklearn.neighbors import KNeighborsRegressor
 
 from skgmm import ClusterCovariance, GMMEstimator
 from skgmm.base import MomentModel
@@ -70,6 +72,21 @@ def test_cross_fitting_keeps_clusters_whole_and_predicts_out_of_fold():
     want = LinearRegression().fit(X.loc[~held_out, ["w"]], Y[~held_out]).predict(X[["w"]])
     assert_allclose(learnt.predict(X[["w"]])[held_out], want[held_out])
     assert learnt.loss == pytest.approx(np.mean((Y - learnt.predict(X[["w"]])) ** 2))
+
+
+class Memorising(CrossFittedMean):
+    """Its learner reproduces any row that it has seen, and so reveals a leak between folds."""
+
+    def learn(self, X, y, info):
+        learner = KNeighborsRegressor(n_neighbors=1)
+        self.outcome_ = CrossFit(learner, cv=KFold(4)).learn(X[["w"]], y, info)
+        assert (self.outcome_.predict(X[["w"]]) != y).all()
+
+
+@pytest.mark.filterwarnings("ignore:The groups parameter is ignored")
+def test_in_a_resample_no_copy_of_a_row_predicts_that_row():
+    fit = GMMEstimator(Memorising()).fit(X, Y)
+    assert bootstrap(fit, X, Y, n_resamples=3, random_state=0, progress=False).n_failed == 0
 
 
 class WeightedMean(MomentModel):
