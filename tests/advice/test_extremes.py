@@ -15,6 +15,7 @@ from skgmm import ClusterCovariance, GMMEstimator, HACCovariance, IVRegressor, i
 from skgmm._numerics import limits
 from skgmm.base import MomentCovariance
 from skgmm.datasets import load_pricing
+from skgmm.exceptions import SizeWarning
 from skgmm.model_selection import InstrumentSearch
 from skgmm.moments import LinearIV, NonlinearIV
 from skgmm.moments._linear import factor_driver, schur
@@ -282,3 +283,41 @@ def test_fitting_again_gives_what_the_first_release_did_not_store(name, read):
         {"fit": old},
         {"fit": clone(old).fit(WOMEN, WOMEN["lwage"])},
     )
+
+
+def test_with_few_sectors_the_advised_set_covers_and_the_interval_does_not():
+    random = np.random.default_rng(0)
+    covered = []
+    for _ in range(100):
+        shares = random.dirichlet(np.full(6, 0.1), size=200)
+        z, common = (shares @ random.normal(size=(6, 2))).T
+        noise = 0.3 * random.normal(size=200)
+        X = pd.DataFrame({"z": z, "x": z + noise})
+        y = X.x + common + noise
+        fit = IVRegressor(endogenous="x", instruments="z").fit(X, y)
+        with pytest.warns(SizeWarning, match="Report confidence_set"):
+            found = inference.shift_share(fit, X, y, shares=shares)
+        covered.append([1 in found.confidence_set, found.interval[0] < 1 < found.interval[1]])
+    by_the_set, by_the_interval = np.mean(covered, axis=0)
+    assert by_the_set > 0.9 > by_the_interval
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda fit: fit.wald_test("theta0 = 0"),
+        lambda fit: fit.predict(D, return_std=True),
+        lambda fit: inference.bootstrap(fit, D),
+    ],
+)
+def test_the_summary_explains_the_refusals_that_point_to_it(call):
+    fit, summary = run(
+        mean,
+        {
+            "moments": lambda theta, X: X[["x", "w"]] - theta.sum(),
+            "theta0": [0.0, 0.0],
+            "predict_function": lambda theta, X: theta[0] * X.x,
+        },
+    )
+    assert "See summary()" in run(call, {"fit": fit})[1]
+    assert "cannot be identified" in summary

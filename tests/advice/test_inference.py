@@ -11,6 +11,7 @@ from sklearn.compose import TransformedTargetRegressor
 from sklearn.experimental import enable_halving_search_cv  # noqa: F401
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV, HalvingGridSearchCV
+from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 
@@ -118,8 +119,8 @@ def response(formula, **given):
     return inference.impulse_response(IVRegressor(formula=formula), D, horizons=1, **given)
 
 
-def bartik(formula="~ w + [x ~ z0]", shares=SHARES, **given):
-    fit = iv(BARTIK, formula=formula)
+def bartik(formula="~ w + [x ~ z0]", shares=SHARES, partial_out=None, **given):
+    fit = iv(BARTIK, formula=formula, partial_out=partial_out)
     return inference.shift_share(fit, BARTIK, BARTIK.y, shares=shares, **given)
 
 
@@ -178,6 +179,12 @@ ADVICE = {
         {"method": "iid"},
         {"method": "block"},
         {"model": {"covariance": Declared()}},
+    ),
+    "shares_after_a_learner": (
+        "calls for linear controls",
+        bartik,
+        {"partial_out": KNeighborsRegressor(2)},
+        {"partial_out": None},
     ),
     "boot_jive": (
         "Use its standard errors",
