@@ -103,7 +103,7 @@ class Order:
         if timeline.shares_cells:
             raise ValueError(
                 f"Several rows have the same period of {self.time!r}, so a lag is ambiguous. For "
-                "a panel, pass entity= too."
+                "a panel, pass entity= too: to Lags, or in a formula as in lag(x, entity=firm)."
             )
         for positions, lag in zip(result, lags, strict=True):
             among_placed = timeline.earlier(len(rows), lag)

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
-from skgmm._data.options import check_integer, check_level, positions_of
+from skgmm._data.options import check_integer, check_level, listing, positions_of
+from skgmm._data.table import Table
 from skgmm._engine.advice import first_stage_notes
 from skgmm._engine.record import Record
 from skgmm._engine.size import parameter_cautions, warn_of_size
@@ -17,6 +18,9 @@ from skgmm._typing import Keys, TableLike
 from skgmm.estimators import IVRegressor
 from skgmm.estimators._unwrap import record_of
 from skgmm.moments._formula.text import at_horizon, label, split, terms_of
+from skgmm.moments._linear.driver import LinearDriver
+
+_ONE_HORIZON = "For a fit of one horizon, write its number in place of h, and pass missing='drop'."
 
 
 def impulse_response(
@@ -40,7 +44,8 @@ def impulse_response(
         ``"lead(y, h) ~ lag(y, 1:4) + [x ~ z]"``. ``I(lead(y, 0:h))`` is the sum up to the horizon.
         The errors of successive rows overlap, so give it a :class:`~skgmm.HACCovariance`.
     X : data frame
-        The series or the panel. The covariance's ``time`` and ``entity`` put the rows in order.
+        The series or the panel. The covariance's ``time`` puts the rows in order. In a panel, name
+        the entity in each lead and lag, as in ``lead(y, h, entity=firm)``.
     horizons : int or list of int, default=12
         A list of horizons, or an integer H for the horizons 0, 1, ..., H.
     parameter : str or int, optional
@@ -95,7 +100,9 @@ def impulse_response(
             row["first_stage_f"] = stage["f_statistic"]
         rows[horizon] = row
         is_shock = np.arange(len(record.names)) == shock
-        if messages := parameter_cautions(record, is_shock) + first_stage_notes(record):
+        messages = _common_shock_cautions(record, shock, X) + parameter_cautions(record, is_shock)
+        messages += [f"{note} {_ONE_HORIZON}" for note in first_stage_notes(record)]
+        if messages:
             cautions[horizon] = messages[0]
     if cautions:
         first = next(iter(cautions))
@@ -116,10 +123,47 @@ def _shock(record: Record, parameter: Keys) -> int:
     if len(record.outcomes) != 1:
         raise ValueError("The formula must have one outcome. For a sum, write I(lead(y, 0:h)).")
     endogenous = list(record.diagnostics.first_stage_rows)
-    chosen = positions_of(endogenous if parameter is None else parameter, record.names, "parameter")
-    if len(chosen) != 1:
+    try:
+        (shock,) = positions_of(endogenous if parameter is None else parameter, record.names, "")
+    except ValueError:
         raise ValueError(
             f"Name the shock with parameter=, one of {record.names}. Where the formula has h in "
-            "the term, write h in the name too."
-        )
-    return chosen[0]
+            "the term, write the term as it stands there, such as 'I(lead(x, 0:h))'."
+        ) from None
+    return shock
+
+
+def _common_shock_cautions(record: Record, shock: int, X: TableLike) -> list[str]:
+    """Caution if one shock hits all the entities of a panel, and they count as independent.
+
+    Errors that the entities share in a period then do not average out, as the covariance assumes.
+    """
+    assert isinstance(record.model, LinearDriver)
+    (roles,), (formula,) = record.model.roles, record.model.formulas
+    assert formula is not None
+    panel = next((order for order in formula.orders.values() if order.entity and order.time), None)
+    if panel is None or panel.time is None:
+        return []
+    labels = record.labels
+    grouped_by = [ref.name for ref in labels.clusters]
+    if labels.order is not None:
+        grouped_by.append(labels.order.entity or panel.time)
+    if labels.numeric or set(grouped_by) - {panel.entity}:
+        return []  # the covariance lets different entities depend on each other
+    name = record.names[shock]
+    is_endogenous = name in record.diagnostics.first_stage_rows
+    sources = [ref.name for ref in roles.instruments] if is_endogenous else [name]
+    table = Table(X, "X")
+    periods = table.series(panel.time).to_numpy()
+    common = [
+        source
+        for source in sources
+        if source in table.names and table.series(source).groupby(periods).nunique().max() == 1
+    ]
+    if not common:
+        return []
+    return [
+        f"In each period, {listing(common)} is the same for all the entities. If their errors also "
+        "move together, these intervals are far too short. Use HACCovariance(time=...) without "
+        "entity=, and name the entity in each lead and lag, as in lead(y, h, entity=firm)."
+    ]

@@ -190,7 +190,7 @@ ADVICE = {
         {"model": {"formula": "~ w + x"}},
         {"model": {"formula": "~ w + [x ~ z0]"}},
     ),
-    "name_with_h": ("write h in the name too", impulse, {}, {"parameter": "lead(x, h)"}),
+    "name_with_h": ("write the term as it stands there", impulse, {}, {"parameter": "lead(x, h)"}),
     "nested": (
         "such as covariance=ClusterCovariance()",
         lambda **settings: IVRegressor(**settings).set_params(covariance__by="g"),

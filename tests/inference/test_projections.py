@@ -1,5 +1,7 @@
 """Leads, ranges of lags and local projections, against columns that are made by hand."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
 from skgmm import HACCovariance, IVRegressor
+from skgmm.exceptions import SizeWarning
 from skgmm.inference import impulse_response
 from skgmm.report import ResponseDisplay
 
@@ -59,3 +62,25 @@ def test_a_shock_is_named_as_in_the_formula():
     model = IVRegressor(formula="I(lead(y, 0:h)) ~ [I(lead(x, 0:h)) ~ z]", covariance=HAC)
     named = impulse_response(model, DATA, horizons=2, parameter="I(lead(x,0:h))")
     assert named.equals(impulse_response(model, DATA, horizons=2))
+
+
+def test_a_shock_to_all_firms_is_warned_of_and_the_advised_intervals_cover():
+    random = np.random.default_rng(0)
+    firm, period = np.indices((20, 60)).reshape(2, -1)
+
+    def covers(formula, covariance):
+        shock, common = random.normal(size=(2, 60))[:, period]
+        y = shock + common + random.normal(size=len(firm))
+        data = pd.DataFrame({"firm": firm, "t": period, "z": shock, "y": y})
+        model = IVRegressor(formula=formula, covariance=covariance, calibrated=True)
+        row = impulse_response(model, data, horizons=0, parameter="z").iloc[0]
+        return row["lower"] < 1 < row["upper"]
+
+    by_firm = HACCovariance(time="t", entity="firm")
+    with pytest.warns(SizeWarning, match="is the same for all the entities"):
+        assert np.mean([covers("lead(y, h) ~ z", by_firm) for _ in range(20)]) < 0.7
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*is the same for all the entities")
+        warnings.filterwarnings("ignore", ".*The moments are so persistent")
+        advised = ("lead(y, h, entity=firm) ~ z", HACCovariance(time="t"))
+        assert np.mean([covers(*advised) for _ in range(60)]) > 0.85
