@@ -258,7 +258,7 @@ class _Compiler:
             if lag is None or not set(options) <= {"k", "offset"}:
                 raise ValueError(
                     f"Cannot read {text!r}. Write lag(x), lag(x, 2) or lag(x, 2, time=year, "
-                    "entity=firm), with a whole number."
+                    "entity=firm), with a whole number. For several lags, write lag(x, 1:4)."
                 )
             order = (time, entity) if time or entity else None
             lag = -lag if node.func.id == "lead" else lag

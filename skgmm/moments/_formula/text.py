@@ -98,15 +98,37 @@ def _shifts(formula: str) -> list[tuple[slice, slice]]:
     return spans
 
 
+def _function_around(formula: str, position: int) -> str:
+    """Return the name of the innermost call that is open at this position; "" if there is none."""
+    opened = []
+    for bracket in re.finditer(r"([\w.]*)\(|\)", _unquoted(formula)[:position]):
+        if bracket[0] != ")":
+            opened.append(bracket[1])
+        elif opened:
+            opened.pop()
+    return next(filter(None, reversed(opened)), "")
+
+
 def _without_ranges(formula: str) -> str:
     """Write lag(x, 1:3) out as (lag(x, 1) + lag(x, 2) + lag(x, 3))."""
     for call, argument in reversed(_shifts(formula)):
+        if re.fullmatch(r"(-?\d+\s*:\s*)?-?h\s*", formula[argument]):
+            raise ValueError(
+                f"The h in {formula[call]!r} is the horizon of skgmm.inference.impulse_response. "
+                "To fit one horizon, write its number in place of h."
+            )
         if (ends := re.fullmatch(r"(-?\d+)\s*:\s*(-?\d+)\s*", formula[argument])) is None:
             continue
         first, last = map(int, ends.groups())
         if not 0 <= last - first < MAX_TERMS:
             raise ValueError(
                 f"The range in {formula[call]!r} must rise, and have at most {MAX_TERMS:,} terms."
+            )
+        if (function := _function_around(formula, call.start)) not in ("", "I"):
+            raise ValueError(
+                f"Inside {function}(...), {formula[call]!r} could mean several columns or their "
+                "sum. For several columns, put the lag outside, as in lag(log(x), 1:4). For the "
+                "sum, put I(...) around the lag."
             )
         before, after = formula[call.start : argument.start], formula[argument.stop : call.stop]
         terms = " + ".join(f"{before}{k}{after}" for k in range(first, last + 1))

@@ -89,7 +89,10 @@ class Values:
         if isinstance(data, dict | pd.DataFrame):
             return cls({key: np.asarray(data[key], dtype=float) for key in data}, metadata)
         if np.shape(data)[:1] != (n_rows,):
-            raise ValueError(f"{code.text!r} in the formula must give one value per row.")
+            raise ValueError(
+                f"{code.text!r} in the formula must give one value per row. Check that X has the "
+                "columns that it names."
+            )
         if np.ndim(data) > 1:
             return cls(np.asarray(data, dtype=float), metadata)
         column = pd.Series(data).reset_index(drop=True)
