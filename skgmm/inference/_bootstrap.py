@@ -24,6 +24,7 @@ from skgmm._numerics.progress import progress_bar
 from skgmm._problem.problem import Problem
 from skgmm._storage import stored
 from skgmm._typing import Seed, TableLike
+from skgmm.moments._user_function import UNSEEN_COUNTS
 
 from ._linear_bootstrap import linear_replicates
 from ._resample import Resampler, generator_seed
@@ -180,6 +181,8 @@ def bootstrap(
     """
     record, fit = restore(estimator, X, y, fit_params)
     require_convergence(record)
+    if any(UNSEEN_COUNTS in caution for caution in record.cautions):
+        raise ValueError(UNSEEN_COUNTS)
     estimation = record.options.method
     # This comes first, because it refuses the methods that no way of resampling suits.
     recentred = estimation.recentred(fit.problem, record.theta)
@@ -193,7 +196,7 @@ def bootstrap(
     failures = Counter(replicate for replicate in replicates if isinstance(replicate, str))
     rows = np.array([replicate for replicate in replicates if not isinstance(replicate, str)])
     if failures:
-        reason = failures.most_common(1)[0][0]
+        reason = _usual_reason(failures, fit)
         message = (
             f"{failures.total()} of {n_resamples} replicates failed, most often with: {reason}"
         )
@@ -222,6 +225,20 @@ def bootstrap(
         j_pvalue,
         dict(failures),
     )
+
+
+def _usual_reason(failures: Counter[str], fit: BoundFit) -> str:
+    """Return the most common reason why replicates failed."""
+    reason = failures.most_common(1)[0][0]
+    clusters = fit.problem.layout.clusters
+    # A resample holds about 1 - 1/e of the clusters, and their copies add nothing to the rank.
+    n_distinct = round(0.63 * len(clusters[0])) if clusters else np.inf
+    if "singular" in reason and n_distinct <= 1.2 * fit.problem.q:
+        return (
+            f"a singular covariance. A resample has only about {n_distinct} distinct clusters, "
+            f"which are too few for {fit.problem.q} moments. Use fewer moments."
+        )
+    return reason
 
 
 def _replicates(

@@ -20,6 +20,11 @@ from skgmm._numerics.linalg import Array
 from skgmm._typing import ParameterValues
 from skgmm.exceptions import DataWarning
 
+UNSEEN_COUNTS = (
+    "The function's inner step does not see the frequency weights, so the bootstrap cannot repeat "
+    "it either. Repeat the rows in place of weighting them, or give the step parameters and "
+    "moments of its own."
+)
 _COMPARED = 5000  # comparing this many rows is enough to show that a row depends on others
 
 
@@ -178,11 +183,19 @@ class UserFunction:
             shifts.append(result.sensitivity @ mean_moments(change, rows))
         if not (np.square(shifts) > (0.3 * result.cov.std_errors) ** 2).any():
             return ()
+        layout = result.fit.problem.layout
+        advice = "Give the step parameters and moments of its own."
+        if layout.counts is not None:
+            advice = UNSEEN_COUNTS
+        elif len(layout.clusters) <= 1 and result.fit.covariance.dependence != "spatial":
+            advice = (
+                "Use skgmm.inference.bootstrap, which repeats the step, or give the step "
+                "parameters and moments of its own."
+            )
         return (
             f"Each row of the {self.what} depends on all the other rows, as it does when the "
             "function takes a mean or fits a regression. The standard errors ignore that inner "
-            "step, and may be far too large or too small. Use skgmm.inference.bootstrap, which "
-            "repeats the step, or give the step parameters and moments of its own.",
+            f"step, and may be far too large or too small. {advice}",
         )
 
 
