@@ -188,7 +188,11 @@ class NonlinearDriver(ModelDriver):
                 "rows. Return one residual per row, and beware of (n, 1) and (n,) broadcasting to "
                 "(n, n)."
             )
-        if holes := _missing_values_behind(np.isnan(start_residuals).sum(axis=1) > 0, sample):
+        undefined = np.isnan(start_residuals).sum(axis=1) > 0
+        holes = _missing_values_behind(undefined, sample)
+        if not holes and undefined.any():
+            holes = _missing_values_that_spread(function, start, sample)
+        if holes:
             return self._bind_residual(sample.without(holes), theta0, fit)
         if fit:
             function.refuse_if_random(start, start_residuals)
@@ -336,3 +340,31 @@ def _missing_values_behind(undefined: Array, sample: Sample) -> dict[Ref, Array]
     holes = sample.holes([], sample.columns("X"))
     read = {ref: mask for ref, mask in holes.items() if undefined[mask].all()}
     return read if np.array_equal(np.any(list(read.values()), axis=0), undefined) else {}
+
+
+def _missing_values_that_spread(
+    function: UserFunction, theta: Array, sample: Sample
+) -> dict[Ref, Array]:
+    """Return the masks of the missing values that make the residuals of other rows NaN too.
+
+    A regression inside the function does that. Return {} unless dropping rows ends the NaNs.
+    """
+
+    def is_defined_without(holes: dict[Ref, Array]) -> bool:
+        if not holes:
+            return False
+        rows = np.flatnonzero(~np.any(list(holes.values()), axis=0))
+        try:
+            return bool(len(rows)) and not np.isnan(function.on_rows(rows)(theta)).any()
+        except Exception:  # such as a function that reads arrays other than its arguments
+            return False
+
+    holes = sample.holes([], sample.columns("X"))
+    if not is_defined_without(holes):
+        return {}
+    # Keep the rows whose missing values are in columns that the function does not read.
+    for column in list(holes):
+        others = {ref: mask for ref, mask in holes.items() if ref != column}
+        if is_defined_without(others):
+            holes = others
+    return holes
