@@ -15,7 +15,7 @@ from skgmm._engine.bound_fit import BoundFit
 from skgmm._engine.conclude import conclude
 from skgmm._engine.record import Record
 from skgmm._methods.estimation import run_method
-from skgmm._numerics.linalg import Array
+from skgmm._numerics.linalg import Array, pseudo_inverse
 from skgmm._problem.regression import MOST_EXPANDED
 from skgmm._typing import TableLike
 from skgmm.estimators._unwrap import record_of, transformed, unwrap
@@ -44,7 +44,7 @@ def restore(
             "clusters."
         )
     record = record_of(fitted)
-    steps = unwrap(fitted)[1]
+    estimator, steps = unwrap(fitted)
     other_data = {"y": y, **fit_params}
     data = transformed(steps, X)
     fit = record.bind_training_data(data, other_data)
@@ -57,6 +57,11 @@ def restore(
     if fit is None and np.isnan(record.cov.std_errors).all():
         raise ValueError(
             "The fit has no standard errors, so it allows no inference. See summary()."
+        )
+    if fit is None and not hasattr(estimator, "fit"):
+        raise ValueError(
+            "The results of unscaled and first_stages are only tables, and this needs a fit. Fit "
+            "the same regression with an IVRegressor of its own, without any scaler."
         )
     if fit is None:
         hint = " If a pipeline step is random, give it a random_state." if steps else ""
@@ -116,3 +121,19 @@ def used_rows(labels: pd.Index, used: pd.Index) -> Array:
     if not labels.is_unique:
         raise ValueError("The fit left out rows, and the index of X has repeats. Reset the index.")
     return labels.get_indexer(used)
+
+
+def warn_unless_two_stage(record: Record, row: Array, caller: str) -> None:
+    """Warn if the fit's estimate of ``row @ theta`` differs from 2SLS, which the caller uses."""
+    # The instruments are orthonormal, so 2SLS has the identity as its weighting matrix. One
+    # Gauss-Newton step from the fit's estimate therefore reaches 2SLS exactly.
+    gap = row @ pseudo_inverse(record.jacobian) @ record.mean
+    estimate = row @ record.theta
+    # A numerical optimiser is only precise to about 1e-4 standard errors.
+    if abs(gap) > 1e-4 * record.cov.mapped(row[None]).std_errors[0]:
+        warnings.warn(
+            f"{caller} tests the 2SLS estimate, {estimate - gap:.6g}, and not that "
+            f"of {record.label} in this fit, {estimate:.6g}.",
+            ModelWarning,
+            stacklevel=3,
+        )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -23,7 +24,7 @@ from skgmm._storage import stored
 from skgmm._typing import Keys, TableLike
 from skgmm.exceptions import DataWarning, SizeWarning
 
-from ._restore import restore, used_rows
+from ._restore import restore, used_rows, warn_unless_two_stage
 from ._sets import ConfidenceSet
 from ._tests import unrestricted_regression
 
@@ -146,6 +147,7 @@ def shift_share(
     ]
     share_matrix = sparse.diags_array(np.sqrt(fit.problem.layout.weighted_shares)) @ share_matrix
     estimate = float(z @ outcome / (z @ x))
+    warn_unless_two_stage(record, np.eye(len(record.names))[j], "shift_share")
 
     # estimate - beta = (sum over sectors s of shock_s shares_s'u) / z'x. The terms of that sum,
     # added up within each cluster of sectors, are the scores.
@@ -205,11 +207,12 @@ def _read_shares(shares: Any, X: Table) -> sparse.csr_array:
         table = Sample.read(X, {"shares": shares}).tables["shares"]
         shares = table.matrix(table.names)
     matrix = sparse.csr_array(shares, dtype=float)
-    if matrix.shape[0] != len(X) or not np.isfinite(matrix.data).all():
+    if matrix.shape[0] != len(X):
         raise ValueError(
-            f"shares needs a row for each of the {len(X):,} rows of X, and no missing values; "
-            f"got shape {matrix.shape}."
+            f"shares needs a row for each of the {len(X):,} rows of X; got shape {matrix.shape}."
         )
+    if not np.isfinite(matrix.data).all():
+        raise ValueError("shares has missing values. Where a region lacks a sector, put 0.")
     check_square(matrix.shape[1], "The number of sectors", "Merge small ones.")
     return matrix
 
@@ -218,6 +221,7 @@ def _read_groups(labels: Any, shares: Any, n_sectors: int) -> Array:
     """Return the cluster of each sector, as an integer code."""
     if labels is None:
         return np.arange(n_sectors)
+    labels = pd.Series(labels) if isinstance(labels, Mapping) else labels
     if isinstance(labels, pd.Series) and isinstance(shares, pd.DataFrame):
         if set(labels.index) == set(shares.columns) and labels.index.is_unique:
             labels = labels[shares.columns]

@@ -25,16 +25,16 @@ from skgmm._engine.record import Record
 from skgmm._methods.leverage import independent_units
 from skgmm._numerics.layout import Grouping
 from skgmm._numerics.limits import check_allocation
-from skgmm._numerics.linalg import Array, pseudo_inverse
+from skgmm._numerics.linalg import Array
 from skgmm._numerics.progress import progress_bar
 from skgmm._numerics.region import evaluate
 from skgmm._problem.equation import Equation
 from skgmm._storage import stored
 from skgmm._typing import Hypothesis, Keys, Seed, TableLike
-from skgmm.exceptions import ModelWarning, SizeWarning
+from skgmm.exceptions import SizeWarning
 
 from ._resample import generator_seed
-from ._restore import restore
+from ._restore import restore, warn_unless_two_stage
 from ._sets import ConfidenceSet, accepted
 from ._wild_draws import WildSamples, WildWeights
 
@@ -182,7 +182,7 @@ def wild_bootstrap(
     if len(null.rows) >= len(clusters):
         raise ValueError(f"{len(clusters)} clusters are too few for {len(null.rows)} restrictions.")
     if test == "t":
-        _warn_unless_two_stage(record, null.rows[0])
+        warn_unless_two_stage(record, null.rows[0], "wild_bootstrap")
     n_excluded = len(equation.basis) - equation.n_exogenous
     if test == "ar" and n_excluded >= len(clusters):
         raise ValueError(f"{len(clusters)} clusters are too few to test {n_excluded} instruments.")
@@ -273,22 +273,6 @@ def _format_combination(row: Array, names: list[str]) -> str:
 
 def _std_error_of(record: Record, rows: Array) -> float:
     return float(record.cov.mapped(rows).std_errors[0])
-
-
-def _warn_unless_two_stage(record: Record, row: Array) -> None:
-    """Warn if the fit's estimate differs from 2SLS, which is what the bootstrap t test uses."""
-    # The instruments are orthonormal, so 2SLS has the identity as its weighting matrix. One
-    # Gauss-Newton step from the fit's estimate therefore reaches 2SLS exactly.
-    gap = row @ pseudo_inverse(record.jacobian) @ record.mean
-    estimate = row @ record.theta
-    # A numerical optimiser is only precise to about 1e-4 standard errors.
-    if abs(gap) > 1e-4 * _std_error_of(record, row[None]):
-        warnings.warn(
-            f"wild_bootstrap tests the 2SLS estimate, {estimate - gap:.6g}, and not that "
-            f"of {record.label} in this fit, {estimate:.6g}.",
-            ModelWarning,
-            stacklevel=3,
-        )
 
 
 def _multipliers(
