@@ -215,7 +215,9 @@ def _values(column: pd.Series, name: str) -> tuple[str, Array | pd.Series]:
     # pandas.to_datetime would read numbers as nanoseconds, and so merge distinct periods.
     advice = "Convert it with pandas.to_datetime, or number the periods."
     if kind == "number":
-        advice = "Number the periods with whole numbers."
+        advice = "Number the periods with whole numbers, and let no Pipeline step rescale them."
+    elif pd.to_numeric(column, errors="coerce").notna().all():
+        advice = "Convert it with pandas.to_numeric."
     raise ValueError(
         f"The time column {name!r} must hold whole numbers, dates, periods or years like 2015.75, "
         f"but has {column.iloc[-1]!r}. {advice}"

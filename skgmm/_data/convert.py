@@ -65,7 +65,7 @@ def refuse_numbers_as_text(column: pd.Series, where: str) -> None:
 
 
 def _category_error(where: str, kind: str) -> ValueError:
-    if where.endswith((" of y", " of sample_weight")):
+    if where.endswith((" of y", " of sample_weight", " of shares")):
         return ValueError(f"{where} is {kind}, where numbers are needed. Convert it to numbers.")
     return ValueError(
         f"{where} is {kind}, where numbers are needed. Encode it with pandas.get_dummies or "

@@ -69,7 +69,12 @@ class _EquationData:
         """
         short, long = (LeaveOut(projector, self.clusters) for projector in self.projectors[:2])
         if (singletons := long.exact_fits > short.exact_fits).any():
-            raise ValueError(_singleton_message(singletons, self.clusters, self.row_labels))
+            clusters = self.clusters
+            # A single row is the more exact cause, and drop_singletons can remove it.
+            short, long = (LeaveOut(projector, None) for projector in self.projectors[:2])
+            if (rows := long.exact_fits > short.exact_fits).any() and singletons.mean() <= 0.5:
+                singletons, clusters = rows, None
+            raise ValueError(_singleton_message(singletons, clusters, self.row_labels))
         return short, long
 
     def partialled(self, columns: Array) -> Array:
@@ -260,7 +265,7 @@ def _singleton_message(singletons: Array, clusters: Grouping | None, row_labels:
     first_rows = row_labels[clusters.representatives(np.arange(len(row_labels)))[singletons]]
     return (
         f"In {singletons.sum():,} cluster(s), some instruments rest on a single cluster, so the "
-        "jackknife has nothing to predict them from. They hold the rows "
+        "jackknife has nothing to predict them from. They are the clusters of the rows "
         f"{listing(first_rows.tolist())}. Leave out the levels that occur in only one cluster, or "
         "merge them."
     )

@@ -50,8 +50,8 @@ def _clusters(sample: Sample, by: Columns, name: str) -> tuple[Ref, ...]:
     if bool(passed_to_fit) == (by is not None):
         raise ValueError(
             f"{name} needs its labels once: either ClusterCovariance(by='column') "
-            "or fit(..., clusters=labels). In the second case, pass the same clusters= to any "
-            "function that takes the training data."
+            "or fit(..., clusters=labels). In a Pipeline, the first is simpler. In the "
+            "second case, pass the same clusters= to any function that takes the training data."
         )
     columns = passed_to_fit or refs("X", sample.X.select(by, "by", index=True))
     if not 1 <= len(columns) <= MAX_WAYS:

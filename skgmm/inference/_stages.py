@@ -78,10 +78,10 @@ def _instrumented(fit: BoundFit, caller: str) -> list[Regression]:
         regression for regression in regressions_of(fit.problem) if regression.equation.endogenous
     ]
     if not regressions:
-        raise ValueError(
-            f"{caller} needs a linear or exponential model with endogenous columns. If skgmm 0.1 "
-            "stored such a fit, fit it again."
-        )
+        message = f"{caller} needs a linear or exponential model with endogenous columns."
+        if not fit.problem.linear:
+            message += " If skgmm 0.1 stored an exponential fit, fit it again."
+        raise ValueError(message)
     return regressions
 
 

@@ -38,6 +38,8 @@ class ResponseDisplay(Display):
     table: pd.DataFrame
 
     def _draw(self, ax: Axes) -> None:
+        if not isinstance(self.table, pd.DataFrame):
+            raise TypeError("ResponseDisplay takes the table that impulse_response returns.")
         table = self.table.sort_index()
         (line,) = ax.plot(table.index, table["estimate"], "o-", markersize=4, label="Estimate")
         band: dict[str, Any] = {"color": line.get_color(), "alpha": 0.2, "linewidth": 0}

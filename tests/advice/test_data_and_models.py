@@ -266,7 +266,7 @@ ADVICE = {
         {"X": D.assign(g=D.g.where(D.g > 0))},
     ),
     "indexes": (
-        "pass y.to_numpy(). If the labels are right, align them with y.loc[X.index]",
+        "and the labels are right, align them with y.loc[X.index]",
         plain,
         {"y": D.y[::-1]},
         {"y": D.y[::-1].loc[D.index]},

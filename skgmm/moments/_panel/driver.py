@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_string_dtype
 from scipy import sparse
 
 from skgmm._data.options import listing
@@ -201,7 +202,8 @@ class PanelDriver(ModelDriver):
             return np.ones(grid.shape, dtype=bool)
         one_column = isinstance(self.spec.sample, str | Integral)
         names = grid.sample.X.select(self.spec.sample, "sample") if one_column else []
-        flags = np.nan_to_num(grid.wide(Ref("X", names[0]))) if len(names) == 1 else None
+        usable = len(names) == 1 and not is_string_dtype(grid.sample.X.series(names[0]).dropna())
+        flags = np.nan_to_num(grid.wide(Ref("X", names[0]))) if usable else None
         if flags is None or not np.isin(flags, (0, 1)).all() or not flags.any():
             raise ValueError("sample must name one column of X that holds 0 and 1, and some 1s.")
         return flags == 1
