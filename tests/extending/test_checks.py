@@ -257,8 +257,10 @@ class Quantile(MomentModel):
         return {"intercept": 0.0, "x": 1.0}
 
     def moments(self, theta, X, y):
-        below = np.asarray(y <= theta[0] + theta[1] * X["x"])
-        return np.column_stack([np.ones(len(X)), X[["z0", "z1"]]]) * (below - 0.5)[:, None]
+        # Arrays, because the search calls this thousands of times.
+        x, z0, z1 = (X[name].to_numpy() for name in ("x", "z0", "z1"))
+        below = np.asarray(y) <= theta[0] + theta[1] * x
+        return np.column_stack([np.ones(len(x)), z0, z1]) * (below - 0.5)[:, None]
 
 
 class Residualised(MomentModel):
