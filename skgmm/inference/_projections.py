@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy import special
 from sklearn.base import clone
 
-from skgmm._data.options import check_integer, check_level, listing, positions_of
-from skgmm._data.table import Table
+from skgmm._data.options import check_integer, check_level, positions_of
+from skgmm._data.sample import Labels, Ref, Sample
 from skgmm._engine.advice import first_stage_notes
 from skgmm._engine.record import Record
 from skgmm._engine.size import parameter_cautions, warn_of_size
 from skgmm._engine.wald import parameter_table
+from skgmm._numerics.linalg import squared_length
 from skgmm._typing import Keys, TableLike
 from skgmm.estimators import IVRegressor
 from skgmm.estimators._unwrap import record_of
@@ -100,7 +103,8 @@ def impulse_response(
             row["first_stage_f"] = stage["f_statistic"]
         rows[horizon] = row
         is_shock = np.arange(len(record.names)) == shock
-        messages = _common_shock_cautions(record, shock, X) + parameter_cautions(record, is_shock)
+        messages = _common_shock_cautions(record, shock, record.read(X, fit_params))
+        messages += parameter_cautions(record, is_shock)
         messages += [f"{note} {_ONE_HORIZON}" for note in first_stage_notes(record)]
         if messages:
             cautions[horizon] = messages[0]
@@ -133,37 +137,35 @@ def _shock(record: Record, parameter: Keys) -> int:
     return shock
 
 
-def _common_shock_cautions(record: Record, shock: int, X: TableLike) -> list[str]:
-    """Caution if one shock hits all the entities of a panel, and they count as independent.
+def _common_shock_cautions(record: Record, shock: int, sample: Sample) -> list[str]:
+    """Caution if a panel's entities move together, and the covariance does not allow for that.
 
-    Errors that the entities share in a period then do not average out, as the covariance assumes.
+    That is usual where one shock hits all the entities. To detect it, compare the fit's standard
+    error with the one that is clustered by period.
     """
     assert isinstance(record.model, LinearDriver)
-    (roles,), (formula,) = record.model.roles, record.model.formulas
+    (formula,) = record.model.formulas
     assert formula is not None
-    panel = next((order for order in formula.orders.values() if order.entity and order.time), None)
-    if panel is None or panel.time is None:
+    panel = next((order for order in formula.orders.values() if order.entity), None)
+    declared = record.labels.order
+    is_driscoll_kraay = declared is not None and declared.time and not declared.entity
+    if panel is None or panel.time is None or is_driscoll_kraay:
         return []
-    labels = record.labels
-    grouped_by = [ref.name for ref in labels.clusters]
-    if labels.order is not None:
-        grouped_by.append(labels.order.entity or panel.time)
-    if labels.numeric or set(grouped_by) - {panel.entity}:
-        return []  # the covariance lets different entities depend on each other
-    name = record.names[shock]
-    is_endogenous = name in record.diagnostics.first_stage_rows
-    sources = [ref.name for ref in roles.instruments] if is_endogenous else [name]
-    table = Table(X, "X")
-    periods = table.series(panel.time).to_numpy()
-    common = [
-        source
-        for source in sources
-        if source in table.names and table.series(source).groupby(periods).nunique().max() == 1
-    ]
-    if not common:
+    by_period = Labels(clusters=(Ref("X", panel.time),))
+    problem = record.bind(replace(sample, labels=by_period)).problem
+    sensitivity = record.sensitivity[shock]
+    (period_sums,) = problem.cluster_sums(record.theta)
+    clustered = squared_length(period_sums @ sensitivity) / problem.n**2
+    stated = record.cov.std_errors[shock] ** 2
+    independent = sensitivity @ record.iid @ sensitivity / problem.n
+    # Under independence, the ratio of the variances is about chi-squared over its degrees of
+    # freedom. A normal shock weights the periods unevenly, which leaves a third of their number.
+    df = len(period_sums) / 3
+    if not clustered > max(special.chdtri(df, 0.001) / df, 1.5) * max(stated, independent):
         return []
     return [
-        f"In each period, {listing(common)} is the same for all the entities. If their errors also "
-        "move together, these intervals are far too short. Use HACCovariance(time=...) without "
-        "entity=, and name the entity in each lead and lag, as in lead(y, h, entity=firm)."
+        "The entities move together within each period, and the covariance misses that: the "
+        f"standard error is {np.sqrt(clustered / stated):.1f} times as large with clusters by "
+        f"period. Use HACCovariance(time={panel.time!r}) and calibrated=True, and name the entity "
+        f"in each lead and lag, as in lead(y, h, entity={panel.entity!r})."
     ]

@@ -8,8 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
-from skgmm import HACCovariance, IVRegressor
-from skgmm.exceptions import SizeWarning
+from skgmm import ClusterCovariance, HACCovariance, IVRegressor
 from skgmm.inference import impulse_response
 from skgmm.report import ResponseDisplay
 
@@ -64,23 +63,37 @@ def test_a_shock_is_named_as_in_the_formula():
     assert named.equals(impulse_response(model, DATA, horizons=2))
 
 
-def test_a_shock_to_all_firms_is_warned_of_and_the_advised_intervals_cover():
-    random = np.random.default_rng(0)
+def firms(random, common=1.0):
+    """20 firms in 5 industries, which share a shock and, times ``common``, an error."""
     firm, period = np.indices((20, 60)).reshape(2, -1)
+    shock, error = random.normal(size=(2, 60))[:, period]
+    y = shock + common * error + random.normal(size=len(firm))
+    return pd.DataFrame({"firm": firm, "t": period, "industry": firm % 5, "z": shock, "y": y})
 
-    def covers(formula, covariance):
-        shock, common = random.normal(size=(2, 60))[:, period]
-        y = shock + common + random.normal(size=len(firm))
-        data = pd.DataFrame({"firm": firm, "t": period, "z": shock, "y": y})
-        model = IVRegressor(formula=formula, covariance=covariance, calibrated=True)
-        row = impulse_response(model, data, horizons=0, parameter="z").iloc[0]
-        return row["lower"] < 1 < row["upper"]
 
-    by_firm = HACCovariance(time="t", entity="firm")
-    with pytest.warns(SizeWarning, match="is the same for all the entities"):
-        assert np.mean([covers("lead(y, h) ~ z", by_firm) for _ in range(20)]) < 0.7
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", ".*is the same for all the entities")
-        warnings.filterwarnings("ignore", ".*The moments are so persistent")
-        advised = ("lead(y, h, entity=firm) ~ z", HACCovariance(time="t"))
-        assert np.mean([covers(*advised) for _ in range(60)]) > 0.85
+def respond(data, covariance, formula="lead(y, h, time='t', entity='firm') ~ I(z / 1)"):
+    """Return whether the interval covers the truth, and whether a common shock is warned of."""
+    model = IVRegressor(formula=formula, covariance=covariance, calibrated=True)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        row = impulse_response(model, data, horizons=0, parameter=1).iloc[0]
+    return row["lower"] < 1 < row["upper"], any("move together" in str(w.message) for w in caught)
+
+
+@pytest.mark.parametrize(
+    "covariance",
+    [None, HACCovariance(), HACCovariance(time="t", entity="firm"), ClusterCovariance("industry")],
+)
+def test_a_common_error_is_warned_of_only_where_there_is_one(covariance):
+    random = np.random.default_rng(0)
+    assert respond(firms(random), covariance)[1]
+    assert not respond(firms(random, common=0), covariance)[1]
+
+
+def test_the_advice_on_a_common_error_gives_intervals_that_cover():
+    random = np.random.default_rng(0)
+    advised = (HACCovariance(time="t"), "lead(y, h, entity='firm') ~ z")
+    results = [respond(firms(random).set_index(["firm", "t"]), *advised) for _ in range(60)]
+    covered, warned = np.mean(results, axis=0)
+    assert covered > 0.85
+    assert not warned
