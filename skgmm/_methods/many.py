@@ -26,6 +26,7 @@ from .gmm import variance
 from .gmm.method import projected_j
 from .leverage import independent_units
 
+_NEGLIGIBLE_SHARE = 1e-6  # well above the rounding error of a squared eigenvector
 MANY = "many_instruments"
 
 
@@ -68,13 +69,8 @@ class _EquationData:
         does. The other rows or clusters cannot then predict it.
         """
         short, long = (LeaveOut(projector, self.clusters) for projector in self.projectors[:2])
-        if (singletons := long.exact_fits > short.exact_fits).any():
-            clusters = self.clusters
-            # A single row is the more exact cause, and drop_singletons can remove it.
-            short, long = (LeaveOut(projector, None) for projector in self.projectors[:2])
-            if (rows := long.exact_fits > short.exact_fits).any() and singletons.mean() <= 0.5:
-                singletons, clusters = rows, None
-            raise ValueError(_singleton_message(singletons, clusters, self.row_labels))
+        if (shares := long.exact_shares - short.exact_shares).max() > _NEGLIGIBLE_SHARE:
+            raise ValueError(_singleton_message(shares, self.clusters, self.row_labels))
         return short, long
 
     def partialled(self, columns: Array) -> Array:
@@ -247,25 +243,27 @@ def _result(
     )
 
 
-def _singleton_message(singletons: Array, clusters: Grouping | None, row_labels: pd.Index) -> str:
-    """Name the rows or clusters that no others can predict, and say what to do."""
-    if clusters is None:
-        return (
-            f"{singletons.sum():,} instrument(s) rest on a single row, as for a judge with one "
-            "case, so the jackknife has nothing to predict that row from. They are "
-            f"{listing(row_labels[singletons].tolist())}. Pass drop_singletons=True to leave "
-            "those rows out, or merge rare levels."
-        )
-    if singletons.mean() > 0.5:
+def _singleton_message(shares: Array, clusters: Grouping | None, row_labels: pd.Index) -> str:
+    """Name the rows that no other rows or clusters can predict, and say what to do.
+
+    ``shares`` is the part of ``LeaveOut.exact_shares`` that is due to the instruments.
+    """
+    affected = shares > _NEGLIGIBLE_SHARE
+    if clusters is not None and np.mean(clusters.sums(affected) > 0) > 0.5:
         return (
             "Most instruments rest on a single cluster, as when the clusters are the judges, so "
             "the jackknife has nothing to predict a cluster from. Cluster by the unit that was "
             "assigned at random, such as the case or the shift, or do not cluster."
         )
-    first_rows = row_labels[clusters.representatives(np.arange(len(row_labels)))[singletons]]
+    if (alone := shares > 1 - _NEGLIGIBLE_SHARE).any():
+        return (
+            f"{alone.sum():,} instrument(s) rest on a single row, as for a judge with one "
+            "case, so the jackknife has nothing to predict that row from. They are "
+            f"{listing(row_labels[alone].tolist())}. Pass drop_singletons=True to leave "
+            "those rows out, or merge rare levels."
+        )
     return (
-        f"In {singletons.sum():,} cluster(s), some instruments rest on a single cluster, so the "
-        "jackknife has nothing to predict them from. They are the clusters of the rows "
-        f"{listing(first_rows.tolist())}. Leave out the levels that occur in only one cluster, or "
-        "merge them."
+        "Some instruments rest on a single cluster, so the jackknife has nothing to predict them "
+        f"from. They are the instruments of the rows {listing(row_labels[affected].tolist())}. "
+        "Leave out the levels that occur in only one cluster, or merge them."
     )

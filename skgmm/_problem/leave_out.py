@@ -49,15 +49,18 @@ class LeaveOut:
         return [_eigen(parts) for parts in zip(*by_term, strict=True)]
 
     @property
-    def exact_fits(self) -> Array:
-        """For each cluster or row, the number of directions in which its leverage is 1.
+    def exact_shares(self) -> Array:
+        """For each row, its share in the directions in which its cluster has leverage 1.
 
-        In such a direction the cluster is fitted perfectly, as by a dummy of its own, so the other
-        clusters cannot predict it.
+        In such a direction the cluster is fitted perfectly, as by a dummy for some of its rows, so
+        the other clusters cannot predict it. A row that has leverage 1 by itself has the share 1.
         """
         if not self._members:
-            return (self.leverages >= FITS_ITSELF).astype(int)
-        return np.array([np.sum(values >= FITS_ITSELF) for values, _ in self._decompositions])
+            return (self.leverages >= FITS_ITSELF).astype(float)
+        shares = np.zeros(sum(map(len, self._members)))
+        for rows, (values, vectors) in zip(self._members, self._decompositions, strict=True):
+            shares[rows] = np.sum(vectors[:, values >= FITS_ITSELF] ** 2, axis=1)
+        return shares
 
     def inflate(self, values: Array, power: float = 1.0) -> Array:
         """Multiply each cluster's rows of ``values`` by (I - H_gg)^-power.
