@@ -180,7 +180,12 @@ class NonlinearDriver(ModelDriver):
         """
         start = named_start(theta0)[1]
         function = UserFunction(self.spec.residual, arguments_of(sample), "residual function")
-        start_residuals = function(start)
+        try:
+            start_residuals = function(start)
+        except ValueError:  # as from a least-squares routine that is given NaN
+            if holes := _missing_values_that_spread(function, start, sample):
+                return self._bind_residual(sample.without(holes), theta0, fit)
+            raise
         n_rows, n_residuals = start_residuals.shape
         if n_rows != len(sample) or n_residuals >= max(n_rows, 2):
             raise ValueError(

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.compose import make_column_transformer
+from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -27,6 +28,7 @@ PANEL, WEAK, MANY = long_panel(60), cross_section(300, 1, 0.02), cross_section(6
 REPEATED = D.loc[D.index.repeat(D.t % 2 + 1)].reset_index(drop=True)
 SHARES = pd.DataFrame(np.random.default_rng(0).dirichlet(np.full(60, 0.3), 300))
 BARTIK = D.assign(z0=SHARES @ np.random.default_rng(1).normal(size=60), x=lambda d: 3 * d.z0 + d.w)
+ONE_COURT = D.assign(judge=np.where(D.t.isin([7, 47, 87]), 99, D.t % 7))
 LAGS = {"missing": "drop"}
 
 
@@ -158,6 +160,14 @@ ADVICE = {
         {"drop_singletons": True},
         {"X": D[1:]},
     ),
+    "judge_in_one_cluster": (
+        "They are the instruments of the rows [7, 47, 87]",
+        iv,
+        {"X": ONE_COURT, "formula": "~ [x ~ C(judge)]", "method": "jive"}
+        | {"covariance": ClusterCovariance("g")},
+        {"X": ONE_COURT[ONE_COURT.judge != 99]},
+        {"X": ONE_COURT.replace({"judge": {99: 0}})},
+    ),
     "missing_shares": (
         "Where a region lacks a sector, put 0",
         bartik,
@@ -196,6 +206,16 @@ def test_two_way_clusters_are_not_sent_to_the_bootstrap():
 def test_an_inner_step_loses_only_the_rows_that_it_cannot_use():
     X = D.assign(x=D.x.mask(D.t < 5), unread=D.w.mask(D.t > 200))
     assert_allclose(inner_step(X, missing="drop").params_, inner_step(D[5:]).params_)
+
+
+@pytest.mark.filterwarnings("ignore:Each row of the residual function")
+def test_an_inner_step_that_refuses_missing_values_gets_complete_rows():
+    def residual(theta, X):
+        return X.y - theta[0] * LinearRegression().fit(X[["w"]], X.x).predict(X[["w"]])
+
+    model = GMMEstimator(NonlinearIV(residual, exogenous="z0"), [1.0], missing="drop")
+    found = model.fit(D.assign(w=D.w.mask(D.t < 5))).params_
+    assert_allclose(found, model.fit(D[5:]).params_)
 
 
 def test_shift_share_says_that_it_leaves_the_fits_own_estimate():
