@@ -131,9 +131,11 @@ def warn_unless_two_stage(record: Record, row: Array, caller: str) -> None:
     estimate = row @ record.theta
     # A numerical optimiser is only precise to about 1e-4 standard errors.
     if abs(gap) > 1e-4 * record.cov.mapped(row[None]).std_errors[0]:
+        # A 2SLS fit differs only where it is the median over repeated cross-fitting.
+        source = "the splits' median" if record.label in ("2SLS", "OLS") else record.label
         warnings.warn(
             f"{caller} tests the 2SLS estimate, {estimate - gap:.6g}, and not that "
-            f"of {record.label} in this fit, {estimate:.6g}.",
+            f"of {source} in this fit, {estimate:.6g}.",
             ModelWarning,
             stacklevel=3,
         )
