@@ -131,7 +131,7 @@ def hidden_levels(features: TableLike, folds: Folds, absorbed: Sequence[Grouping
         if column.dtype.kind == "f" and (column.iloc[:1000].dropna() % 1).any():
             continue
         codes, levels = pd.factorize(column)
-        if any((factor.representatives(codes)[factor.codes] == codes).all() for factor in absorbed):
+        if any(factor.is_constant(codes) for factor in absorbed):
             continue
         unseen = ~np.isin(codes[test], codes[train])
         if len(levels) == 2 and unseen.any():

@@ -201,7 +201,7 @@ class Design:
 
     @cached_property
     def precisions(self) -> Array:
-        return np.array([precision_of(column) for column in self.columns])
+        return precisions_of(self.columns)
 
     def rounding(self) -> Array:
         """Return the size of the rounding error in each column."""
@@ -225,8 +225,12 @@ def shifts_of(columns: Sequence[Array]) -> Array:
     return subsample.sum(axis=1) / subsample.shape[1]
 
 
-def precision_of(column: Array) -> float:
-    """Return a column's relative precision. Whole numbers count as exact in any type."""
+def precisions_of(columns: Sequence[Array]) -> Array:
+    """Return each column's relative precision. Whole numbers count as exact in any type."""
+    return np.array([_precision(column) for column in columns])
+
+
+def _precision(column: Array) -> float:
     if column.dtype.kind == "f" and column.itemsize < 8 and (column[:1000] % 1).any():
         return float(np.finfo(column.dtype).eps) / 4
     return EPS

@@ -15,7 +15,7 @@ from skgmm._data.table import Table
 from skgmm._numerics.layout import Grouping, Layout, intersections
 from skgmm._numerics.linalg import Array
 
-from .design import Design, T, add, precision_of, shifts_of
+from .design import Design, T, add, precisions_of, shifts_of
 
 _FAN_IN = 8  # the number of partial results that one task merges
 
@@ -80,8 +80,7 @@ def _survey(reader: _Reader, parts: list[Any]) -> tuple[int, _Survey | None]:
     weights = np.ones(len(sample)) if sample.raw_weights is None else sample.raw_weights
     counts = weights if sample.frequency else np.ones(len(sample))
     sizes = [_merge_totals([pd.DataFrame(counts, index=key)]) for key in _cluster_keys(sample)]
-    precisions = np.array([precision_of(column) for column in columns])
-    survey = _Survey(len(sample), weights.sum(), shifts_of(columns), precisions, sizes)
+    survey = _Survey(len(sample), weights.sum(), shifts_of(columns), precisions_of(columns), sizes)
     return len(parts[0]), survey
 
 
