@@ -240,12 +240,11 @@ class Differences:
         reach = 0.2 * self.scales[j]
         if not settled:
             reach = self._secants(origin).along(j, abs(near.step)).step
+        size = column_rms(center)
         for side in (reach, -reach) if settled else (reach, -reach, 2 * reach, -2 * reach):
             half = self._moved(theta, j, side / 2)[1] - center
             full = self._moved(theta, j, side)[1] - center
-            jumped = np.abs(full) > 1e-7 * column_rms(
-                center
-            )  # rounding makes steps too, but tiny ones
+            jumped = np.abs(full) > 1e-7 * size  # rounding makes steps too, but tiny ones
             # With an indicator in each row, some rows jump in the first half and then stay,
             # while others wait for the second.
             early = (jumped & (half == full)).any(axis=0)
@@ -254,7 +253,7 @@ class Differences:
                 return reach
             # With an average over simulated draws, all the rows move together. A column then
             # climbs over both halves, and yet is flat around the point between them.
-            far = np.abs(full) > 1e-3 * column_rms(center)
+            far = np.abs(full) > 1e-3 * size
             climbs = (far & (half != 0) & (half != full)).any(axis=0)
             if climbs.any():
                 nudge = max(1e-7 * abs(side), 64 * np.spacing(abs(theta[j])))

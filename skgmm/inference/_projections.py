@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +11,7 @@ from scipy import special
 from sklearn.base import clone
 
 from skgmm._data.options import check_integer, check_level, positions_of
-from skgmm._data.sample import Labels, Ref, Sample
+from skgmm._data.sample import Labels, Ref
 from skgmm._engine.advice import first_stage_notes
 from skgmm._engine.record import Record
 from skgmm._engine.size import parameter_cautions, warn_of_size
@@ -103,7 +103,7 @@ def impulse_response(
             row["first_stage_f"] = stage["f_statistic"]
         rows[horizon] = row
         is_shock = np.arange(len(record.names)) == shock
-        messages = _common_shock_cautions(record, shock, record.read(X, fit_params))
+        messages = _common_shock_cautions(record, shock, X, fit_params)
         messages += parameter_cautions(record, is_shock)
         messages += [f"{note} {_ONE_HORIZON}" for note in first_stage_notes(record)]
         if messages:
@@ -137,7 +137,9 @@ def _shock(record: Record, parameter: Keys) -> int:
     return shock
 
 
-def _common_shock_cautions(record: Record, shock: int, sample: Sample) -> list[str]:
+def _common_shock_cautions(
+    record: Record, shock: int, X: TableLike, fit_params: Mapping[str, TableLike]
+) -> list[str]:
     """Caution if a panel's entities move together, and the covariance does not allow for that.
 
     That is usual where one shock hits all the entities. To detect it, compare the fit's standard
@@ -152,7 +154,8 @@ def _common_shock_cautions(record: Record, shock: int, sample: Sample) -> list[s
     if panel is None or panel.time is None or is_driscoll_kraay:
         return []
     by_period = Labels(clusters=(Ref("X", panel.time),))
-    problem = record.bind(replace(sample, labels=by_period)).problem
+    sample = replace(record.read(X, fit_params), labels=by_period)
+    problem = record.bind(sample).problem
     sensitivity = record.sensitivity[shock]
     (period_sums,) = problem.cluster_sums(record.theta)
     clustered = squared_length(period_sums @ sensitivity) / problem.n**2

@@ -18,7 +18,7 @@ from skgmm._methods.estimation import run_method
 from skgmm._numerics.linalg import Array, pseudo_inverse
 from skgmm._problem.regression import MOST_EXPANDED
 from skgmm._typing import TableLike
-from skgmm.estimators._unwrap import record_of, transformed, unwrap
+from skgmm.estimators._unwrap import transformed, unwrap
 from skgmm.exceptions import ModelWarning
 from skgmm.moments._linear.factor_driver import FactorDriver
 from skgmm.moments._linear.single import LinearIVDriver
@@ -43,8 +43,8 @@ def restore(
             f"Unexpected arguments {sorted(unknown)}; the data of fit are Z, sample_weight and "
             "clusters."
         )
-    record = record_of(fitted)
     estimator, steps = unwrap(fitted)
+    record = estimator._fitted_record
     other_data = {"y": y, **fit_params}
     data = transformed(steps, X)
     fit = record.bind_training_data(data, other_data)

@@ -286,8 +286,10 @@ def cross_fit(
 ) -> list[CrossFitted]:
     """Fit each target's learner to each fold. A stratified splitter balances the first target."""
     folds = _folds(settings, repeat, layout, targets[0].values)
-    groups = next(iter(independent_groups(layout)), None)
-    if len(folds) > 1 and splits_groups(folds, independent_groups(layout)):
+    groupings = independent_groups(layout)
+    groups = groupings[0] if groupings else None
+    # Only the user's own folds can split a group.
+    if not isinstance(settings.cv, Integral) and splits_groups(folds, groupings):
         warn(
             "cv puts rows of one cluster or entity on both sides of a fold, so the learners can "
             "overfit what those rows share. Pass a number of folds, which keeps them together."
