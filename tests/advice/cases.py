@@ -6,12 +6,14 @@ change of settings that follows it.
 
 import warnings
 
+import dask
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
 
 from skgmm import GELEstimator, GMMEstimator, IVRegressor, SpatialCovariance
-from skgmm.inference import bootstrap, wild_bootstrap
+from skgmm.inference import bootstrap, impulse_response, wild_bootstrap
 from skgmm.moments import DynamicPanel, LinearIV
 
 
@@ -69,6 +71,29 @@ def iv(X=D, fit=None, **settings):
 
 def gel(X=D, estimator=GELEstimator, **settings):
     return estimator(LinearIV(**roles(X)), **settings).fit(X, X.y)
+
+
+def linear_gmm(**settings):
+    return gel(estimator=GMMEstimator, **settings)
+
+
+def gmm(moments, X=D, y=None, fit=None, **settings):
+    return GMMEstimator(moments, **settings).fit(X, y, **fit or {})
+
+
+def mean(moments=lambda theta, X: X.x - theta[0], X=D, **settings):
+    return gmm(moments, X, **{"theta0": {"mean": 1.0}} | settings)
+
+
+def on_dask(X=D, compute=False, **settings):
+    lazy = dd.from_pandas(X.drop(columns="text"), 2)
+    with dask.config.set(scheduler="synchronous"):
+        data = lazy.compute() if compute else lazy
+        return IVRegressor(**roles(X) | settings).fit(data, data.y)
+
+
+def response(formula, X=D, **given):
+    return impulse_response(IVRegressor(formula=formula), X, horizons=1, **given)
 
 
 def panel(**settings):

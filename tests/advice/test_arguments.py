@@ -16,7 +16,6 @@ from sklearn.preprocessing import StandardScaler
 from skgmm import (
     ClusterCovariance,
     CosineCovariance,
-    GMMEstimator,
     HACCovariance,
     HomoskedasticCovariance,
     IVRegressor,
@@ -48,8 +47,11 @@ from tests.advice.cases import (
     do,
     each_change,
     gel,
+    gmm,
     iv,
+    linear_gmm,
     long_panel,
+    mean,
     roles,
     spatial,
     wild,
@@ -62,18 +64,6 @@ MONTH_CODES = 200001 + D.t // 12 * 100 + D.t % 12
 MONTHS = pd.Series(pd.date_range("2000", periods=300, freq="MS"))
 DUMMIES = D.join(pd.get_dummies(D.text, drop_first=True))
 BRACKETS = D.assign(x=D.x + D.g3, f=np.array(["a]", "b]]", "[c[]"])[D.g3])
-
-
-def gmm(moments, X=D, y=None, fit=None, **settings):
-    return GMMEstimator(moments, **settings).fit(X, y, **fit or {})
-
-
-def mean(moments=lambda theta, X: X.x - theta[0], **settings):
-    return gmm(moments, **{"theta0": {"mean": 1.0}} | settings)
-
-
-def linear(**settings):
-    return gel(estimator=GMMEstimator, **settings)
 
 
 def ols(X=PLAIN, y=D.y, fit=None, **settings):
@@ -321,15 +311,15 @@ OPTIONS = {
     ),
     "start": (
         "or be a dict by name",
-        linear,
+        linear_gmm,
         {"theta0": [0.0]},
         {"theta0": {"x": 0.0}},
         {"theta0": [0.0] * 3},
     ),
-    "bounds": ("a pair (low, high)", linear, {"bounds": {"x": 2}}, {"bounds": {"x": (0, 2)}}),
+    "bounds": ("a pair (low, high)", linear_gmm, {"bounds": {"x": 2}}, {"bounds": {"x": (0, 2)}}),
     "constraints": (
         "a SciPy LinearConstraint",
-        linear,
+        linear_gmm,
         {"constraints": {"x": 1}},
         {"constraints": "x + w <= 3"},
         {"constraints": [optimize.LinearConstraint([0, 1, 1], ub=3)]},
@@ -343,7 +333,7 @@ OPTIONS = {
     ),
     "leverage_weight": (
         "needs initial_weight='auto'",
-        linear,
+        linear_gmm,
         {"method": "onestep", "cov_type": "hc2", "initial_weight": "identity"},
         {"initial_weight": "auto"},
     ),
@@ -619,10 +609,15 @@ AFTER_THE_FIT = {
     ),
     "two_outcomes": ("Fit each outcome by itself", unscaled, {"y": D[["y", "east"]]}, {"y": D.y}),
     "no_coef": ("Use params_", *steps(lambda: mean().coef_, lambda: mean().params_)),
-    "no_sargan": ("see j_test_", *steps(lambda: linear().sargan_test_, lambda: linear().j_test_)),
+    "no_sargan": (
+        "see j_test_",
+        *steps(lambda: linear_gmm().sargan_test_, lambda: linear_gmm().j_test_),
+    ),
     "no_starts": (
         "a numerical search with n_init > 1",
-        *steps(lambda: linear(n_init=3).starts_, lambda: mean(n_init=3, random_state=0).starts_),
+        *steps(
+            lambda: linear_gmm(n_init=3).starts_, lambda: mean(n_init=3, random_state=0).starts_
+        ),
     ),
     "no_lr_test": (
         "'liml' and 'fuller' with HomoskedasticCovariance",

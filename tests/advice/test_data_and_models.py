@@ -15,8 +15,8 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, PolynomialFeatures, StandardScaler
 
 from skgmm import ClusterCovariance as Cluster
-from skgmm import GMMEstimator, HomoskedasticCovariance, IVRegressor, SpatialCovariance
 from skgmm import HACCovariance as HAC
+from skgmm import HomoskedasticCovariance, IVRegressor, SpatialCovariance
 from skgmm._numerics import limits
 from skgmm.base import MomentCovariance, MomentModel
 from skgmm.moments import (
@@ -38,6 +38,7 @@ from tests.advice.cases import (
     D,
     assert_that_it_works,
     each_change,
+    gmm,
     iv,
     long_panel,
 )
@@ -63,10 +64,6 @@ def formula(text="y ~ w + [x ~ z0]", X=D, y=None, **settings):
 
 def plain(X=D, y=D.y, fit=None, **settings):
     return IVRegressor(**ROLES | settings).fit(X, y, **fit or {})
-
-
-def gmm(moments, X=D, y=None, fit=None, **settings):
-    return GMMEstimator(moments, **settings).fit(X, y, **fit or {})
 
 
 def mean(theta, X):

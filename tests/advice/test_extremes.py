@@ -4,7 +4,6 @@ import pickle
 import sys
 from pathlib import Path
 
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -26,6 +25,8 @@ from tests.advice.cases import (
     cross_section,
     each_change,
     iv,
+    mean,
+    on_dask,
     roles,
     run,
 )
@@ -43,10 +44,6 @@ JUDGES = cross_section(600).assign(x=lambda d: d.x + d.g)
 
 def hac(X=TREND, **settings):
     return HACCovariance(**settings).fit(X)
-
-
-def mean(moments=lambda theta, X: X.x - theta[0], X=D, theta0=(1.0,), **settings):
-    return GMMEstimator(moments, list(theta0), **settings).fit(X)
 
 
 class Choosy(MomentCovariance):
@@ -93,12 +90,6 @@ def wild(X=WIDE, **settings):
 def two_endogenous(max_invalid):
     model = IVRegressor(**roles(WIDE) | {"endogenous": ["x", "w"], "exogenous": []})
     return InstrumentSearch(model, max_invalid).fit(WIDE, WIDE.y)
-
-
-def on_dask(compute=False, **settings):
-    lazy = dd.from_pandas(D.drop(columns="text"), 2)
-    data = lazy.compute() if compute else lazy
-    return IVRegressor(**roles(D) | settings).fit(data, data.y)
 
 
 NUMBERS = {

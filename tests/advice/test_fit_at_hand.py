@@ -1,7 +1,5 @@
 """Advice that is right for one fit must not reach a fit for which it is wrong."""
 
-import dask
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -15,8 +13,8 @@ from sklearn.tree import DecisionTreeRegressor
 
 from skgmm import ClusterCovariance as Cluster
 from skgmm import CosineCovariance as Cosine
-from skgmm import GMMEstimator, IVRegressor, inference, report
 from skgmm import HACCovariance as HAC
+from skgmm import IVRegressor, inference, report
 from skgmm.model_selection import InstrumentSearch
 from skgmm.moments import BinaryIV, ComplierEffect, CrossFit, DynamicPanel, LinearIV, NonlinearIV
 from tests.advice.cases import (
@@ -31,8 +29,11 @@ from tests.advice.cases import (
     boot,
     cross_section,
     each_change,
+    gmm,
     iv,
     long_panel,
+    mean,
+    on_dask,
     roles,
     run,
 )
@@ -41,21 +42,6 @@ OLS = LinearRegression()
 COUNTED = MANY.assign(y=np.random.default_rng(0).poisson(np.exp(1 + 0.2 * MANY.x)))
 JUDGED = MANY.assign(judge=MANY.t % 30)
 PANEL = long_panel(60)
-
-
-def gmm(moments, X=D, y=None, **settings):
-    return GMMEstimator(moments, **settings).fit(X, None if y is None else X[y])
-
-
-def mean(X=D, moments=lambda theta, X: X.x - theta[0], **settings):
-    return gmm(moments, X, **{"theta0": [0.0]} | settings)
-
-
-def on_dask(X=MANY, compute=False, **settings):
-    lazy = dd.from_pandas(X.drop(columns="text"), 2)
-    with dask.config.set(scheduler="synchronous"):
-        data = lazy.compute() if compute else lazy
-        return IVRegressor(**roles(X) | settings).fit(data, data.y)
 
 
 def weak_test_after(X=MANY, **settings):
@@ -73,10 +59,15 @@ ADVICE = {
     "dask_size": (
         "allow for this. Call .compute()",
         on_dask,
-        {},
+        {"X": MANY},
         {"compute": True, **CALIBRATED},
     ),
-    "dask_jive": ("'jive'. Call .compute()", on_dask, {}, {"compute": True, "method": "jive"}),
+    "dask_jive": (
+        "'jive'. Call .compute()",
+        on_dask,
+        {"X": MANY},
+        {"compute": True, "method": "jive"},
+    ),
     "numbers_as_time": (
         "Number the periods with whole numbers",
         iv,
@@ -106,7 +97,7 @@ ADVICE = {
     "outcome_learner": (
         "Make outcome_learner a regressor",
         lambda learner: gmm(
-            ComplierEffect("d", "a", controls=["w"], outcome_learner=learner), BINARY, "y"
+            ComplierEffect("d", "a", controls=["w"], outcome_learner=learner), BINARY, BINARY.y
         ),
         {"learner": LogisticRegression()},
         {"learner": OLS},
@@ -143,14 +134,14 @@ ADVICE = {
         lambda **settings: gmm(
             DynamicPanel("i", "t", exogenous=["intercept"], system=True, **settings),
             PANEL.rename(columns={"x": "intercept"}),
-            "y",
+            PANEL.y,
         ),
         {},
         {"fit_intercept": False},
     ),
     "binary_intercept": (
         "BinaryIV adds its own. Rename it",
-        lambda name: gmm(BinaryIV(exogenous=[name]), BINARY.assign(intercept=D.w), "b"),
+        lambda name: gmm(BinaryIV(exogenous=[name]), BINARY.assign(intercept=D.w), BINARY.b),
         {"name": "intercept"},
         {"name": "w"},
     ),
@@ -244,12 +235,12 @@ WITHHELD = {
     "exponential": (
         "look weak",
         "IVRegressor with",
-        lambda: gmm(NonlinearIV(**roles(MANY)), COUNTED, "y"),
+        lambda: gmm(NonlinearIV(**roles(MANY)), COUNTED, COUNTED.y),
     ),
     "constrained": (
         "look weak",
         "IVRegressor with",
-        lambda: gmm(LinearIV(**roles(MANY)), MANY, "y", constraints="w = 1"),
+        lambda: gmm(LinearIV(**roles(MANY)), MANY, MANY.y, constraints="w = 1"),
     ),
     "judges_as_clusters": (
         "finer clusters",

@@ -38,7 +38,9 @@ from tests.advice.cases import (
     each_change,
     gel,
     iv,
+    linear_gmm,
     long_panel,
+    response,
     roles,
     spatial,
     wild,
@@ -95,10 +97,6 @@ def after_own(function, **fixed):
     return lambda model=None, **given: function(own(**model or {}), D, **fixed | given)
 
 
-def gmm(**settings):
-    return gel(estimator=GMMEstimator, **settings)
-
-
 def panel(X, covariance=None, **settings):
     model = DynamicPanel("i", "t", exogenous=["x"], **settings)
     return GMMEstimator(model, covariance=covariance, calibrated=True).fit(X, X.y)
@@ -113,10 +111,6 @@ def scaled(step=None, X=PLAIN, y=D.y, use=None, named=True, **settings):
     base = {} if "formula" in settings else roles(D)
     fit = make_pipeline(step, IVRegressor(**base | settings)).fit(X, y)
     return use(fit, X, y) if use else inference.unscaled(fit, X)
-
-
-def response(formula, **given):
-    return inference.impulse_response(IVRegressor(formula=formula), D, horizons=1, **given)
 
 
 def bartik(formula="~ w + [x ~ z0]", shares=SHARES, partial_out=None, **given):
@@ -399,7 +393,7 @@ ADVICE = {
     "endogeneity": (
         "fit with the column as exogenous and use c_test",
         do,
-        {"step": lambda: inference.endogeneity_test(gmm(constraints="w = 1"), D, D.y)},
+        {"step": lambda: inference.endogeneity_test(linear_gmm(constraints="w = 1"), D, D.y)},
         {
             "step": lambda: inference.c_test(
                 GMMEstimator(
@@ -705,32 +699,32 @@ ADVICE = {
     ),
     "few_moments": (
         "Add moments or instruments",
-        gmm,
+        linear_gmm,
         {"exclude_moments": ["z0", "z1", "z2"]},
         {"exclude_moments": ["z1", "z2"]},
     ),
     "max_iter": ("Raise max_iter", iv, {"method": "cue", "max_iter": 1}, {"max_iter": 50}),
     "optimizer": (
         "Use 'auto' or one of",
-        partial(gmm, constraints="w >= 0"),
+        partial(linear_gmm, constraints="w >= 0"),
         {"optimizer": "bfgs"},
         *({"optimizer": o} for o in ("auto", "cobyla", "cobyqa", "slsqp", "trust-constr")),
     ),
     "optimizer_options": (
         "needs an optimizer other than 'auto'",
-        gmm,
+        linear_gmm,
         {"optimizer_options": {"maxiter": 100}},
         {"optimizer": "bfgs"},
     ),
     "empty_region": (
         "Relax one",
-        gmm,
+        linear_gmm,
         {"bounds": {"x": (0, 1)}, "constraints": "x = 2"},
         {"constraints": "x <= 2"},
     ),
     "zero_weight": (
         "use exclude_moments",
-        gmm,
+        linear_gmm,
         {"initial_weight": np.diag([1.0, 1, 1, 1, 0])},
         {"initial_weight": np.eye(4), "exclude_moments": ["z2"]},
     ),

@@ -21,6 +21,7 @@ from tests.advice.cases import (
     each_change,
     iv,
     long_panel,
+    response,
     run,
 )
 
@@ -50,10 +51,6 @@ def inner_bootstrap(X=D, fit=None, **settings):
 
 def one_horizon(formula, **settings):
     return inference.weak_iv_set(IVRegressor(formula=formula, **settings).fit(WEAK), WEAK)
-
-
-def response(formula, X=D, **given):
-    return inference.impulse_response(IVRegressor(formula=formula), X, horizons=1, **given)
 
 
 def scaled(X, scaler=None, **settings):
