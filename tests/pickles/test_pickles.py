@@ -17,7 +17,7 @@ from skgmm import inference as infer
 from skgmm._storage import FORMAT_VERSION
 from skgmm.inference import lr_test
 from skgmm.preprocessing import Lags
-from tests.pickles import awkward
+from tests.pickles import awkward, special
 from tests.pickles.make import WOMEN, answers, data_for
 
 HERE = Path(__file__).parent
@@ -137,3 +137,18 @@ def test_the_first_format_counts_the_added_residual_in_the_endogeneity_test():
 def test_the_cautions_of_a_stored_fit_reach_a_comparison():
     stored = pickle.loads((HERE / "awkward1b" / "hashed.pickle").read_bytes())
     assert "Dropped the redundant regressors" in str(compare({"stored": stored}))
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    "path", sorted(HERE.glob("special*/*.pickle")), ids=lambda p: f"{p.parent.name}-{p.stem}"
+)
+def test_a_stored_search_factor_or_subclass(path):
+    _, X, y = special.cases()[path.stem]
+    expected = json.loads((path.parent / "expected.json").read_text())[path.stem]
+    fit = pickle.loads(pickle.dumps(pickle.loads(path.read_bytes())))
+    found = special.answers(fit, X, y)
+    for key, values in expected.items():
+        assert_allclose(found[key], values, rtol=1e-6, atol=1e-9, err_msg=key)
+    if hasattr(fit, "score"):
+        assert fit.score(X, y) == pytest.approx(clone(fit).fit(X, y).score(X, y), abs=1e-4)
