@@ -7,6 +7,9 @@ import pytest
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
+# These scripts import Sphinx or the peers, which the tests do not install.
+collect_ignore_glob = ["doc/*.py", "tests/peers/make_*.py"]
+
 
 @pytest.fixture(autouse=True)
 def _close_figures() -> Iterator[None]:
