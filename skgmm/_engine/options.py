@@ -119,7 +119,9 @@ def covariance_driver(covariance: BaseEstimator, calibrated: bool = False) -> Co
             f"{covariance!r}."
         )
     # All of scikit-learn's covariance estimators are for independent rows.
-    dependence = "independent" if isinstance(covariance, EmpiricalCovariance) else "unknown"
+    declared = getattr(covariance, "dependence", None)
+    is_independent = isinstance(covariance, EmpiricalCovariance) or declared == "independent"
+    dependence = "independent" if is_independent else "unknown"
     wrapped = ForeignCovariance(clone(covariance, safe=False))
     return CovarianceDriver(wrapped, type(covariance).__name__, False, dependence, calibrated)
 

@@ -170,7 +170,7 @@ class Record:
     @property
     def counts_entities(self) -> bool:
         """Whether ``n`` counts the entities of a dynamic panel, and not observations."""
-        return "Entities" in self.facts  # the only trace of it that every stored format has
+        return self.model.rows_are_entities
 
     @property
     def keeps_factors(self) -> bool:
@@ -249,6 +249,13 @@ class Record:
         # On new data, the user's start may be where the moments are undefined. The estimate is not.
         theta = dict(zip(self.names, self.theta, strict=True))
         problem = self.model.bind(sample, theta, fit=False).in_memory()
+        override = self.model.override
+        if override is not None and not override.passes_on(sample, self.theta):
+            raise ValueError(
+                "The model's moments method changes its parent's result on these rows, and did not "
+                "in fit, which therefore used the parent's formulas. Make it always return a copy, "
+                "as in super().moments(theta, X, y).copy(), and fit again."
+            )
         fit = self.options.bind(self.options.chosen_moments(problem, sample), theta)
         if problem.differences and self.wide_steps is not None:
             problem.differences.resume(self.wide_steps)

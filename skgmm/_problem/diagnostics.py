@@ -16,7 +16,8 @@ from .hypothesis import HypothesisTest
 class Diagnostics:
     """A model's first stages, tests and remarks, for the summary.
 
-    ``notes`` are only printed. ``cautions`` are also raised as warnings.
+    ``notes`` are only printed. ``cautions`` are also raised as warnings. ``has_inner_step`` says
+    that a user's function estimates something from all the rows, which the standard errors miss.
     """
 
     first_stages: list[FirstStage] | None = None
@@ -27,6 +28,7 @@ class Diagnostics:
     groups: dict[str, list[int]] = field(default_factory=dict)  # moments that are tested together
     equations: tuple[EquationFit, ...] = ()
     cautions: tuple[str, ...] = ()
+    has_inner_step: bool = False
 
     @property
     def first_stage_rows(self) -> dict[str, dict[str, float]]:

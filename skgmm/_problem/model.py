@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -14,6 +14,16 @@ from skgmm._numerics.linalg import Array
 from skgmm._typing import ParameterValues
 
 from .problem import Problem
+
+
+class Override(Protocol):
+    """A user's subclass of a built-in model, whose methods so far only call their parent's."""
+
+    def passes_on(self, sample: Sample, theta: Array | None) -> bool:
+        """Tell whether that holds on these rows too, at theta."""
+
+    def by_itself(self) -> ModelDriver:
+        """Return the driver that calls the subclass for every value of the moments."""
 
 
 class ModelDriver(ABC):
@@ -28,8 +38,10 @@ class ModelDriver(ABC):
     multi_output = False
     flat_input = False  # a one-dimensional X is one column, not a mistake
     sparse_input = False
+    rows_are_entities = False  # each row of the moments sums the periods of a panel's entity
     centers_by_default = True  # the ``center`` of the default covariance
     own_predict: Callable[..., Any] | None = None  # a user's subclass may define its own predict
+    override: Override | None = None  # a user's subclass whose moments this driver stands in for
 
     @abstractmethod
     def bind(self, sample: Sample, theta0: ParameterValues | None, fit: bool) -> Problem:

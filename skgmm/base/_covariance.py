@@ -23,7 +23,7 @@ from skgmm._storage import stored
 from skgmm._typing import TableLike
 from skgmm.exceptions import CovarianceWarning
 
-from ._driver import CovarianceDriver
+from ._driver import CovarianceDriver, Watch, default_method
 from ._omega import Omega
 from ._row_info import RowInfo
 
@@ -104,6 +104,8 @@ class MomentCovariance(TransformerMixin, TableEstimator, ABC):
     center: bool = True
     large_sample_tests: ClassVar[bool] = False
     _record: Whitening
+    _for_more_persistence: ClassVar[str] = "A longer bandwidth"  # the subject of advice
+    _watch: Watch | None = None  # set while an override of a built-in ``estimate`` runs
 
     @abstractmethod
     def estimate(self, rows: Array, info: RowInfo) -> Array:
@@ -140,6 +142,7 @@ class MomentCovariance(TransformerMixin, TableEstimator, ABC):
         """
         return {}
 
+    @default_method
     def degrees_of_freedom(self, info: RowInfo) -> float | None:
         """Return the number of independent terms that the estimate in effect averages.
 
@@ -161,6 +164,7 @@ class MomentCovariance(TransformerMixin, TableEstimator, ABC):
         """
         return None
 
+    @default_method
     def tune(self, rows: Array, info: RowInfo) -> None:
         """Make any choice that depends on the data, such as a bandwidth, and keep it on self.
 
@@ -206,6 +210,15 @@ class MomentCovariance(TransformerMixin, TableEstimator, ABC):
         float
         """
         return 1.0
+
+    def _report(self, estimate: Array, tuned: MomentCovariance | None = None) -> Array:
+        """Return the result of a built-in ``estimate``, after noting it in any ``Watch``."""
+        if self._watch is not None:
+            self._watch.results.append(estimate)
+            if tuned is not None:
+                del tuned._watch
+                self._watch.tuned.append(tuned)
+        return estimate
 
     def _set_fitted_attributes(
         self, problem: Problem, theta: Array, omega: Omega, labels: Labels

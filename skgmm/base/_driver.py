@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import inspect
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -51,6 +51,35 @@ def takes_info(method: Callable[..., Any], position: int) -> bool:
     return parameter.name == "info" or (required and positional)
 
 
+def default_method(method: Callable[..., Any]) -> Any:
+    """Mark a method of ``MomentCovariance`` that does nothing unless a subclass overrides it."""
+    method.is_default = True  # type: ignore[attr-defined]
+    return method
+
+
+def _is_overridden(method: object) -> bool:
+    return not getattr(method, "is_default", False)
+
+
+@dataclass
+class Watch:
+    """What a built-in ``estimate`` reports, when a subclass's ``estimate`` calls it.
+
+    Attributes
+    ----------
+    calibrated : bool
+        The ``calibrated`` of the ``RowInfo``, for an override that passes none on.
+    results : list of ndarray
+        The matrix that each call returned.
+    tuned : list of MomentCovariance
+        For a covariance that makes choices from the data: the copy with each call's choices.
+    """
+
+    calibrated: bool
+    results: list[Array] = field(default_factory=list)
+    tuned: list[MomentCovariance] = field(default_factory=list)
+
+
 @cache
 def _defining_class(kind: type, name: str) -> type:
     """Return the class from which ``kind`` gets the attribute ``name``; ``object`` if none."""
@@ -91,7 +120,7 @@ class CovarianceDriver:
         center = check_flag("center", covariance.center)
         dependence = check_choice("dependence", covariance.dependence, DEPENDENCE)
         kind = type(covariance)
-        states_df = _defining_class(kind, "degrees_of_freedom").__name__ != "MomentCovariance"
+        states_df = _is_overridden(kind.degrees_of_freedom)
         df_only = states_df and not kind.large_sample_tests and not calibrated
         df_only = df_only and takes_info(kind.degrees_of_freedom, 0)
         return cls(covariance, kind.__name__, center, dependence, calibrated or df_only, df_only)
@@ -120,8 +149,7 @@ class CovarianceDriver:
 
     @property
     def _tunes(self) -> bool:
-        overridden = _defining_class(self._class, "tune").__name__ != "MomentCovariance"
-        return overridden and takes_info(self._class.tune, 1)
+        return _is_overridden(self._class.tune) and takes_info(self._class.tune, 1)
 
     @property
     def is_foreign(self) -> bool:
@@ -257,8 +285,8 @@ class CovarianceDriver:
         # because ``estimate`` divides by len(rows) where it should divide by n.
         return layout.totals(rows) * np.sqrt(len(rows) / layout.n), layout
 
-    def _from_rows(self, problem: Problem, theta: Array) -> tuple[Array, MomentCovariance, RowInfo]:
-        """Call ``tune`` and ``estimate``. Return the matrix, the tuned covariance and the info."""
+    def _rows_and_info(self, problem: Problem, theta: Array) -> tuple[Array, RowInfo]:
+        """Return the working moments as in :meth:`rows`, and the ``info`` for ``estimate``."""
         rows, layout = self.rows(problem, theta)
         basis = problem.basis
 
@@ -266,24 +294,43 @@ class CovarianceDriver:
             return basis.T @ homoskedastic_covariance(problem, theta, center) @ basis
 
         user_calibrated = self.calibrated and not self.df_only
-        info = RowInfo(layout, problem.moment_names, user_calibrated, homoskedastic)
+        return rows, RowInfo(layout, problem.moment_names, user_calibrated, homoskedastic)
+
+    def _from_rows(self, problem: Problem, theta: Array) -> tuple[Array, MomentCovariance, RowInfo]:
+        """Call ``tune`` and ``estimate``. Return the matrix, the tuned covariance and the info."""
+        rows, info = self._rows_and_info(problem, theta)
+        basis = problem.basis
         tuned = self.covariance
         if not self.is_tuned and self._tunes:
-            tuned = copy.copy(tuned)
-            self._class.tune(tuned, rows @ basis, info)
+            tuned = self._tuned_on(rows @ basis, info)
         if self._defines("kernel_product"):
             # g'Kg / n is equivariant to linear maps of the moments, so the well-conditioned working
             # moments can go in directly.
             matrix = self._checked_estimate(tuned, rows, info)
             return without_constants(matrix, problem.mean(theta)), tuned, info
-        matrix = self._estimate_on_user_moments(tuned, rows, basis, info)
-        if tuned is not self.covariance and not self._takes_info:
-            # An estimate(rows) of a subclass may transform the rows before it chooses a bandwidth,
-            # so the inherited tune may choose another. If tuning changes the estimate, drop it.
-            untuned = self._estimate_on_user_moments(self.covariance, rows, basis, info)
-            if not _nearly_equal(untuned, matrix):
-                return untuned, self.covariance, info
-        return matrix, tuned, info
+        return self._estimate_on_user_moments(tuned, rows, basis, info), tuned, info
+
+    def _tuned_on(self, rows: Array, info: RowInfo) -> MomentCovariance:
+        """Return a copy of the covariance that has made its choices from these rows."""
+        if self._takes_info or _defining_class(self._class, "tune") is not self._built_in_parent:
+            tuned = copy.copy(self.covariance)
+            self._class.tune(tuned, rows, info)
+            return tuned
+        # An estimate(rows) may transform the rows before it passes them to its built-in parent. The
+        # choices are then those that the parent makes from the rows that it gets.
+        choices = self._watch_estimate(rows, info)[1].tuned
+        return choices[0] if len(choices) == 1 else self.covariance
+
+    @property
+    def _built_in_parent(self) -> type:
+        """The built-in class that has a shortcut, among the covariance's; ``object`` if none."""
+        return _defining_class(self._class, "_from_sums")
+
+    def _watch_estimate(self, rows: Array, info: RowInfo) -> tuple[Array, Watch]:
+        """Call the covariance's ``estimate``. Return the result, and its parent's reports."""
+        watched = copy.copy(self.covariance)
+        watched._watch = watch = Watch(info.calibrated)
+        return self._checked_estimate(watched, rows, info), watch
 
     def _checked_estimate(self, covariance: BaseEstimator, rows: Array, info: RowInfo) -> Array:
         """Call the covariance's ``estimate``, and check that the result is symmetric and q x q."""
@@ -335,37 +382,45 @@ class CovarianceDriver:
         return replace(self, covariance=covariance, center=center)
 
     def as_parent(self, problem: Problem, theta: Array) -> CovarianceDriver:
-        """Return the driver of the built-in parent class, if that gives the same estimate.
+        """Return the driver of the built-in parent, if ``estimate`` only passes its result on.
 
-        GEL never calls ``estimate``, so it cannot use a subclass's override of that method. It can
-        use the parent class, if the override makes no difference.
+        GEL never calls ``estimate``, so it can smooth or sum the rows only as the parent does. Any
+        other override goes into GEL's standard errors instead.
         """
-        parent = _defining_class(self._class, "_from_sums")
-        if self.has_shortcut or parent is object:
+        if self.has_shortcut or self._built_in_parent is object:
+            return self
+        rows, info = self._rows_and_info(problem, theta)
+        matrix, watch = self._watch_estimate(rows @ problem.basis, info)
+        if not any(matrix is result for result in watch.results):
             return self
         covariance = copy.copy(self.covariance)
-        covariance.__class__ = parent
-        driver = replace(self, covariance=covariance)
-        same = _nearly_equal(
-            driver.estimate(problem, theta).matrix, self.estimate(problem, theta).matrix
-        )
-        return driver if same else self
+        covariance.__class__ = self._built_in_parent
+        parent = replace(self, covariance=covariance)
+        # The override may still have changed the rows, or written into the result.
+        own, parents = (driver.estimate(problem, theta).matrix for driver in (self, parent))
+        return parent if _nearly_equal(parents, own) else self
 
-    def dependence_of(self, problem: Problem, theta: Array) -> str:
-        """Return how the rows depend on each other: one of ``DEPENDENCE``.
+    def dependence_of(self, problem: Problem, theta: Array) -> tuple[str, str]:
+        """Return how the rows depend on each other, and a caution if that is only inferred.
 
-        An estimator from another library does not declare this. If shuffling the rows leaves its
-        estimate unchanged, conclude that it assumes independent rows.
+        An estimator from another library may not declare its ``dependence``. If shuffling the rows
+        leaves its estimate unchanged, it treats them as independent.
         """
         if self.dependence != "unknown" or not self.is_foreign:
-            return self.dependence
+            return self.dependence, ""
         rows = self.rows(problem, theta)[0] @ problem.basis
         info = self.info(problem.layout)
         shuffled = np.random.default_rng(0).permutation(rows)
         estimates = [
             self._checked_estimate(self.covariance, ordering, info) for ordering in (shuffled, rows)
         ]
-        return "independent" if _nearly_equal(estimates[0], estimates[1]) else "unknown"
+        if not _nearly_equal(estimates[0], estimates[1]):
+            return "unknown", ""
+        return "independent", (
+            f"{self.name} does not say how the rows depend on each other. They are taken as "
+            "independent, since its estimate ignores their order. If that is right, give its class "
+            "the attribute dependence = 'independent'."
+        )
 
     def units(self, layout: Layout) -> float:
         """Return the number of rows, clusters or periods that ``debiased=True`` counts."""

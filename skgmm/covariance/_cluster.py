@@ -124,7 +124,7 @@ class ClusterCovariance(MomentCovariance):
         if info is None:
             rows, info = bare_rows(rows, self.center)
         product = rows.T @ self.kernel_product(rows, info)
-        return (product + product.T) / (2 * len(rows))
+        return self._report((product + product.T) / (2 * len(rows)))
 
     def kernel_product(self, rows: Array, info: RowInfo) -> Array:
         """Return, for each row, the sum of the rows that share a cluster with it."""

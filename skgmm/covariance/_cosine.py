@@ -49,6 +49,7 @@ class CosineCovariance(MomentCovariance):
     """
 
     dependence = "serial"
+    _for_more_persistence = "A lower n_terms"
 
     def __init__(
         self, n_terms: int | None = None, *, time: Columns = None, center: bool = True

@@ -194,13 +194,14 @@ class HACCovariance(MomentCovariance):
         """
         if info is None:
             rows, info = bare_rows(rows, self.center)
+            info.calibrated = self._watch is not None and self._watch.calibrated
         tuned = copy.copy(self)
         HACCovariance.tune(tuned, rows, info)
         kernel = kernel_of(self.kernel)
         series, _, recolor = self._prewhitened(rows, info)
         total = _long_run.weighted_sum(series, np.zeros(rows.shape[1]), kernel, tuned.bandwidth_)
         _report_risks(kernel, tuned.bandwidth_, series.shape, info)
-        return recolor @ total @ recolor.T / len(rows)
+        return self._report(recolor @ total @ recolor.T / len(rows), tuned)
 
     def _from_sums(
         self, problem: Problem, theta: Array, center: bool, info: RowInfo

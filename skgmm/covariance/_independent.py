@@ -57,7 +57,7 @@ class RobustCovariance(MomentCovariance):
         """
         if info is None:
             rows, info = bare_rows(rows, self.center)
-        return rows.T @ rows / len(rows)
+        return self._report(rows.T @ rows / len(rows))
 
     def kernel_product(self, rows: Array, info: RowInfo) -> Array:
         """Return the rows, since each is paired with itself alone."""
@@ -127,7 +127,7 @@ class HomoskedasticCovariance(MomentCovariance):
         """
         if info is None:
             return RobustCovariance(center=self.center).estimate(rows)
-        return info.homoskedastic_covariance(self.center)
+        return self._report(info.homoskedastic_covariance(self.center))
 
     def degrees_of_freedom(self, info: RowInfo) -> float:
         """Return n - 1."""

@@ -21,7 +21,7 @@ from skgmm._data.sample import Labels, Sample, refs
 from skgmm._data.table import Schema
 from skgmm._engine.bound_fit import BoundFit
 from skgmm._engine.conclude import conclude
-from skgmm._engine.method import Method
+from skgmm._engine.method import Method, Result
 from skgmm._engine.options import FitOptions, covariance_driver
 from skgmm._engine.score.parts import held_out_parts
 from skgmm._methods.estimation import median_of, run_method
@@ -206,17 +206,10 @@ class MomentEstimator(FittedEstimator, ABC):
         options = self._options(covariance)
         others = {"y": y, "Z": Z, "sample_weight": sample_weight, "clusters": clusters}
         sample = self._read(options, model, X, others)
-        # Repeated cross-fitting has one replica of the model for each split of the rows, and
-        # reports their median. Every other model has a single replica.
-        replicas = model.replicas(sample)
-        samples = [replace(sample, notes=[], warnings=[]) for _ in replicas]
-        results = []
-        for replica, sample in zip(replicas, samples, strict=True):
-            fit = self._bind(options, replica, sample, previous)
-            results.append(run_method(options.method, fit))
-        central, result = median_of(results)
-        model = replicas[central]
-        sample = samples[central]
+        model, sample, result = self._estimate(options, model.replicas(sample), sample, previous)
+        if model.override is not None and not model.override.passes_on(sample, result.theta):
+            replicas = [model.override.by_itself()]
+            model, sample, result = self._estimate(options, replicas, sample, previous)
         solution = result.solution
         record, messages = conclude(options, model, sample, result)
         model.finish(solution.theta)
@@ -232,6 +225,26 @@ class MomentEstimator(FittedEstimator, ABC):
         self.converged_ = solution.converged
         self._remember(record, sample.X.schema, sample.X.feature_names)
         return self
+
+    def _estimate(
+        self,
+        options: FitOptions,
+        replicas: list[ModelDriver],
+        sample: Sample,
+        previous: Array | None,
+    ) -> tuple[ModelDriver, Sample, Result]:
+        """Run the method. Return the fitted model, the sample with its notes, and the result.
+
+        Repeated cross-fitting has one replica of the model for each split of the rows, and reports
+        their median. Every other model has a single replica.
+        """
+        samples = [replace(sample, notes=[], warnings=[]) for _ in replicas]
+        results = []
+        for replica, own_sample in zip(replicas, samples, strict=True):
+            fit = self._bind(options, replica, own_sample, previous)
+            results.append(run_method(options.method, fit))
+        central, result = median_of(results)
+        return replicas[central], samples[central], result
 
     def _fitted_covariance(self, covariance: BaseEstimator, fit: BoundFit, theta: Array) -> Any:
         """Return the covariance, fitted to the moments at theta. The user's object is unchanged."""

@@ -18,12 +18,13 @@ from skgmm._data.options import check_choice, check_integer, check_level
 from skgmm._engine.bound_fit import BoundFit
 from skgmm._engine.method import Method
 from skgmm._methods.calibration import run_calibrated
-from skgmm._numerics.linalg import Array
+from skgmm._numerics.linalg import Array, NotPositiveDefiniteError
 from skgmm._numerics.parallel import run_jobs
 from skgmm._numerics.progress import progress_bar
 from skgmm._problem.problem import Problem
 from skgmm._storage import stored
 from skgmm._typing import Seed, TableLike
+from skgmm.exceptions import CovarianceWarning
 from skgmm.moments._user_function import UNSEEN_COUNTS
 
 from ._linear_bootstrap import linear_replicates
@@ -181,7 +182,7 @@ def bootstrap(
     """
     record, fit = restore(estimator, X, y, fit_params)
     require_convergence(record)
-    if any(UNSEEN_COUNTS in caution for caution in record.cautions):
+    if record.diagnostics.has_inner_step and fit.problem.layout.counts is not None:
         raise ValueError(UNSEEN_COUNTS)
     estimation = record.options.method
     # This comes first, because it refuses the methods that no way of resampling suits.
@@ -196,7 +197,7 @@ def bootstrap(
     failures = Counter(replicate for replicate in replicates if isinstance(replicate, str))
     rows = np.array([replicate for replicate in replicates if not isinstance(replicate, str)])
     if failures:
-        reason = _usual_reason(failures, fit)
+        reason = failures.most_common(1)[0][0]
         message = (
             f"{failures.total()} of {n_resamples} replicates failed, most often with: {reason}"
         )
@@ -227,18 +228,18 @@ def bootstrap(
     )
 
 
-def _usual_reason(failures: Counter[str], fit: BoundFit) -> str:
-    """Return the most common reason why replicates failed."""
-    reason = failures.most_common(1)[0][0]
+def _describe_failure(error: ValueError, fit: BoundFit) -> str:
+    """Say why a replicate failed, in words that like failures share."""
     clusters = fit.problem.layout.clusters
     # A resample holds about 1 - 1/e of the clusters, and their copies add nothing to the rank.
     n_distinct = round(0.63 * len(clusters[0])) if clusters else np.inf
-    if "singular" in reason and n_distinct <= 1.2 * fit.problem.q:
+    singular = isinstance(error, NotPositiveDefiniteError) and not error.indefinite
+    if singular and n_distinct <= 1.2 * fit.problem.q:
         return (
             f"a singular covariance. A resample has only about {n_distinct} distinct clusters, "
             f"which are too few for {fit.problem.q} moments. Use fewer moments."
         )
-    return reason
+    return re.sub(r"\(.*?=.*?\)", "(...)", str(error))  # without the values of the parameters
 
 
 def _replicates(
@@ -280,7 +281,9 @@ def _resampler(fit: BoundFit, method: str, block_length: int | None) -> Resample
     """Return the resampling scheme that suits the fit's covariance, or raise if none does."""
     check_choice("method", method, ["auto", "iid", "cluster", "block"])
     layout = fit.problem.layout
-    dependence = fit.covariance.dependence_of(fit.problem, fit.starts[0])
+    dependence, caution = fit.covariance.dependence_of(fit.problem, fit.starts[0])
+    if caution and method == "auto":
+        warnings.warn(caution, CovarianceWarning, stacklevel=3)
     if len(layout.clusters) > 1:
         raise ValueError("There is no bootstrap for two-way clusters, or more. Cluster one way.")
     if dependence == "spatial":
@@ -360,8 +363,7 @@ def _batch(
                 else method.run(resampled_fit)
             )
         except ValueError as error:  # which includes NumPy's LinAlgError
-            # Remove parameter values from the message, so that like failures are counted together.
-            replicates.append(re.sub(r"\(.*?=.*?\)", "(...)", str(error)))
+            replicates.append(_describe_failure(error, fit))
             continue
         row = np.concatenate([[result.tests["j"].statistic], result.theta, result.cov.std_errors])
         succeeded = result.solution.converged and np.isfinite(row[1:]).all()

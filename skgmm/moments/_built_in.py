@@ -6,8 +6,7 @@ import copy
 import warnings
 from abc import abstractmethod
 from dataclasses import replace
-from functools import partial
-from typing import ClassVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -25,8 +24,9 @@ from skgmm._typing import ParameterValues, TableLike
 from skgmm.base import MomentModel
 
 from ._function import FunctionProblem
-from ._subclass import SubclassModelDriver, learns
-from ._user_function import UserFunction, arguments_of
+from ._subclass import SubclassModelDriver, learns, x_and_y
+
+T = TypeVar("T")
 
 
 class BuiltInModel(MomentModel):
@@ -36,7 +36,8 @@ class BuiltInModel(MomentModel):
     _across_rows: ClassVar[tuple[str, ...]] = ()
     _labels = Labels()  # the cluster, time and other columns that the covariance reads
     _started: ModelDriver | None = None  # the driver that start has fitted
-    _quiet = False  # True on a trial run, whose warnings the real fit will repeat
+    # While ``ChangedModelDriver.passes_on`` runs: what ``start`` and ``moments`` have returned.
+    _returned: list[object] | None = None
 
     @abstractmethod
     def _fast_driver(self) -> ModelDriver:
@@ -61,12 +62,12 @@ class BuiltInModel(MomentModel):
             From the name of each parameter to a number.
         """
         self._started = self._fast_driver()
-        sample = replace(Sample.read(Table(X, "X"), {"y": y}), labels=self._labels)
+        sample = replace(self._read(X, y), labels=self._labels)
         problem = self._started.bind(sample, None, fit=True)
-        if not self._quiet:
+        if self._returned is None:  # otherwise the fit itself will give these warnings
             for message in distinct_warnings(sample.warnings):
                 warnings.warn(message, stacklevel=2)
-        return dict(zip(problem.names, problem.start.tolist(), strict=True))
+        return self._report(dict(zip(problem.names, problem.start.tolist(), strict=True)))
 
     def moments(self, theta: Array, X: TableLike, y: TableLike | None = None) -> pd.DataFrame:
         """Return the moments of each row, after :meth:`start`.
@@ -86,14 +87,32 @@ class BuiltInModel(MomentModel):
         """
         if self._started is None:
             raise NotFittedError("Call start first, so that the model learns its columns.")
-        problem = self._started.bind(Sample.read(Table(X, "X"), {"y": y}), theta, fit=False)
+        problem = self._started.bind(self._read(X, y, held_out=True), theta, fit=False)
         rows = problem.moments(pd.Series(theta, dtype=float).to_numpy()) @ problem.basis
-        return pd.DataFrame(rows, problem.row_labels, problem.moment_names)
+        return self._report(pd.DataFrame(rows, problem.row_labels, problem.moment_names))
+
+    def _read(self, X: TableLike, y: TableLike | None, held_out: bool = False) -> Sample:
+        sample = Sample.read(Table(X, "X"), {"y": y})
+        if self._returned is None:
+            return sample
+        # Here the rows are not yet cleaned. The parent's driver will refuse the bad ones by name.
+        return replace(sample, missing="drop", held_out=held_out)
+
+    def _report(self, result: T) -> T:
+        if self._returned is not None:
+            self._returned.append(result)
+        return result
 
 
 @stored("ChangedModelDriver")
 class ChangedModelDriver(SubclassModelDriver):
-    """Drives a subclass of a built-in model that defines ``start``, ``moments`` or ``learn``."""
+    """Drives a subclass of a built-in model that defines ``start``, ``moments`` or ``learn``.
+
+    If the subclass only passes on what its parent returns, the parent's driver does the work, and
+    has this one as its ``override``. That is confirmed at the estimate, and on any later rows.
+    """
+
+    _started_model: BuiltInModel  # the clone that ``passes_on`` has started
 
     def _share_labels(self, model: BuiltInModel, sample: Sample) -> None:
         """Tell the model which columns of X the covariance reads, so that it leaves them alone."""
@@ -101,16 +120,49 @@ class ChangedModelDriver(SubclassModelDriver):
         model._labels = replace(sample.labels, clusters=in_x)
 
     def replicas(self, sample: Sample) -> list[ModelDriver]:
-        model = clone(self.model)
-        self._share_labels(model, sample)
-        if _changes_nothing(model, sample):
-            return _fast_driver(model).replicas(sample)
+        if learns(self.model) or not self.passes_on(sample, None):
+            return [self.by_itself()]
+        replicas = _fast_driver(clone(self.model)).replicas(sample)
+        for replica in replicas:
+            replica.override = self
+        return replicas
+
+    def by_itself(self) -> ModelDriver:
+        """Return this driver, to fit the subclass's own moments. Refuse what those cannot do."""
+        model = self.model
         if given := [name for name in model._across_rows if getattr(model, name) is not None]:
             raise ValueError(
                 f"{type(model).__name__} has its own start or moments, which see neither weights "
                 f"nor clusters, and {given[0]} needs both. Make those columns plain controls."
             )
-        return [self]
+        return self
+
+    def passes_on(self, sample: Sample, theta: Array | None) -> bool:
+        """Tell whether the subclass returns its parent's very results, untouched, on these rows.
+
+        Any other object counts as a change, even one that happens to hold the same numbers here.
+        With ``theta=None``, the model is started on these rows, and evaluated at that start.
+        """
+        X, y = x_and_y(sample)
+        model = clone(self.model) if theta is None else copy.copy(self._started_model)
+        returned: list[object] = []
+        model._returned = returned
+        try:
+            if theta is None:
+                self._share_labels(model, sample)
+                expected_start = BuiltInModel.start(copy.copy(model), X, y)
+                start = model.start(disposable(X), disposable(y))
+                if start is not returned[-1] or start != expected_start:
+                    return False
+                theta = np.array(list(start.values()))
+                self._started_model = model
+            expected = BuiltInModel.moments(model, theta, X, y)
+            moments = model.moments(theta.copy(), disposable(X), disposable(y))
+            return moments is returned[-1] and moments.equals(expected)
+        except ValueError:  # fitting the subclass's own moments raises it again, and explains it
+            return False
+        finally:
+            del model._returned
 
     def bind(self, sample: Sample, theta0: ParameterValues | None, fit: bool) -> Problem:
         if fit:
@@ -122,38 +174,6 @@ class ChangedModelDriver(SubclassModelDriver):
         # and base levels, and other choices would change the meaning of the parameters.
         if learns(self.model):
             super()._prepare_resampling(problem, sample)
-
-
-def _changes_nothing(model: BuiltInModel, sample: Sample) -> bool:
-    """Return whether a subclass behaves like its built-in parent.
-
-    The starting values must be equal, and so must the moments at the start and at six points around
-    it.
-    """
-    if learns(model):
-        return False
-    try:
-        nonempty = [ref for ref in sample.columns("X") if sample.series(ref).notna().any()]
-        complete = replace(sample, missing="drop", notes=[]).complete(
-            [], nonempty + sample.columns("y")
-        )
-        data = [*arguments_of(complete), None][:2]
-        model._quiet = True
-        parent_start = BuiltInModel.start(copy.copy(model), *map(disposable, data))
-        if model.start(*map(disposable, data)) != parent_start:
-            return False
-        start = np.array(list(parent_start.values()))
-        steps = np.random.default_rng(0).normal(size=(3, len(start))) * [[1e-2], [1], [1e2]]
-        subclass_moments = UserFunction(model.moments, data, "moment function")
-        parent_moments = UserFunction(partial(BuiltInModel.moments, model), data, "moment function")
-        points = start + np.vstack([0 * start, steps, -steps])
-        same = all(
-            np.array_equal(subclass_moments(theta), parent_moments(theta), equal_nan=True)
-            for theta in points
-        )
-        return same and subclass_moments.columns == parent_moments.columns
-    except ValueError:  # the real fit will raise the same error, with its explanation
-        return False
 
 
 def _fast_driver(model: BuiltInModel) -> ModelDriver:

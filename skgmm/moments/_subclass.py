@@ -50,7 +50,7 @@ class SubclassModelDriver(FunctionDriver):
         method = getattr(type(self.model), "counterfactual", None)
         if not callable(method):
             return self.predict(theta, changed)
-        X, y = _x_and_y(in_order_of_fit(sample, self.columns))
+        X, y = x_and_y(in_order_of_fit(sample, self.columns))
         changed_X = in_order_of_fit(changed, self.columns).X.for_function()
         return np.array(method(self.model, theta.copy(), X, y, changed_X), dtype=float)
 
@@ -61,7 +61,7 @@ class SubclassModelDriver(FunctionDriver):
     def _function_of(
         self, sample: Sample, layout: Layout, theta0: ParameterValues | None, fit: bool
     ) -> tuple[UserFunction, ParameterValues | None]:
-        data = _x_and_y(sample)
+        data = x_and_y(sample)
         if not fit:
             return _moments_of(self.model, data), theta0
         info = RowInfo(layout)
@@ -86,7 +86,7 @@ class SubclassModelDriver(FunctionDriver):
     def _relearn(
         self, sample: Sample, names: list[str], index: Array, layout: Layout
     ) -> UserFunction:
-        data = drawn_rows(_x_and_y(sample), index)
+        data = drawn_rows(x_and_y(sample), index)
         function, start = _learn_and_start(clone(self.model), data, RowInfo(layout))
         if named_start(start)[0] != names:
             raise ValueError("The model has other parameters on this resample than on the data.")
@@ -99,7 +99,7 @@ def learns(model: MomentModel) -> bool:
     return method is not MomentModel.learn and callable(method) and takes_info(method, 2)
 
 
-def _x_and_y(sample: Sample) -> list[Any]:
+def x_and_y(sample: Sample) -> list[Any]:
     return [*arguments_of(sample), None][:2]
 
 

@@ -271,7 +271,7 @@ def _statistics(fit: BoundFit, criterion: Likelihood, theta: Array) -> dict[str,
 
 def _unmodelled_dependence(fit: BoundFit, theta: Array) -> str:
     """Return why the rows cannot be treated as independent, or an empty string if they can."""
-    if fit.covariance.dependence_of(fit.problem, theta) == "independent":
+    if fit.covariance.dependence_of(fit.problem, theta)[0] == "independent":
         return ""
     return (
         f"GEL weights the rows as independent, and {fit.covariance.name} does not say how to "

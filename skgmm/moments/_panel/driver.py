@@ -61,6 +61,7 @@ class PanelDriver(ModelDriver):
     """
 
     centers_by_default = False
+    rows_are_entities = True
 
     def __init__(self, spec: DynamicPanel) -> None:
         self.spec = spec
