@@ -14,7 +14,7 @@ from .covariance import (
 from .estimators import GELEstimator, GMMEstimator, IVRegressor
 from .report import compare
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "ClusterCovariance",
     "CosineCovariance",

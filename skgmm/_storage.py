@@ -13,7 +13,7 @@ from typing import Any, Self, TypeVar
 
 from sklearn.base import BaseEstimator
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 T = TypeVar("T", bound=type)
 

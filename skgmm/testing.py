@@ -162,7 +162,7 @@ def _tolerance(fit: BaseEstimator, other_folds: bool = False) -> float:
     The tolerance is wide if the fits cross-fit on different folds, or if the moments are step
     functions, whose criterion has no unique minimum.
     """
-    return 0.75 if other_folds or "Jacobian step" in record_of(fit).facts else 1e-3
+    return 0.75 if other_folds or record_of(fit).wide_steps is not None else 1e-3
 
 
 class _Plain(MomentModel):

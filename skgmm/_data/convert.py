@@ -16,16 +16,17 @@ _NUMBER_AS_TEXT = re.compile(
 )
 
 
-def as_numbers(column: pd.Series, where: str) -> Array:
+def as_numbers(column: pd.Series, where: str, encodable: bool = True) -> Array:
     """Convert a column to real numbers, with NaN for missing values.
 
-    ``where`` names the column in error messages.
+    ``where`` names the column in error messages. ``encodable`` says that dummies could stand in
+    for the column, as they can for a regressor and cannot for an outcome or a weight.
     """
     dtype = column.dtype
     if dtype.kind == "c":
         raise ValueError(f"Complex data not supported. {where} is complex: split it into parts.")
     if isinstance(dtype, pd.CategoricalDtype):
-        raise _category_error(where, "categorical")
+        raise _category_error(where, "categorical", encodable)
     if dtype.kind in "mM" or isinstance(dtype, pd.PeriodDtype):
         raise _date_error(where)
     if dtype.kind in "biuf":
@@ -40,7 +41,7 @@ def as_numbers(column: pd.Series, where: str) -> Array:
     ]:
         if isinstance(non_numeric[0], str | bytes):
             refuse_numbers_as_text(column, where)
-            raise _category_error(where, f"text, such as {non_numeric[0]!r}")
+            raise _category_error(where, f"text, such as {non_numeric[0]!r}", encodable)
         if hasattr(non_numeric[0], "isoformat"):
             raise _date_error(where)
     numbers = np.full(len(column), np.nan)
@@ -64,8 +65,8 @@ def refuse_numbers_as_text(column: pd.Series, where: str) -> None:
         )
 
 
-def _category_error(where: str, kind: str) -> ValueError:
-    if where.endswith((" of y", " of sample_weight", " of shares")):
+def _category_error(where: str, kind: str, encodable: bool) -> ValueError:
+    if not encodable:
         return ValueError(f"{where} is {kind}, where numbers are needed. Convert it to numbers.")
     return ValueError(
         f"{where} is {kind}, where numbers are needed. Encode it with pandas.get_dummies or "

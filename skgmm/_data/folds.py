@@ -8,14 +8,22 @@ from itertools import product
 import numpy as np
 import pandas as pd
 from scipy import sparse
-from sklearn.model_selection import KFold, check_cv
+from sklearn.model_selection import (
+    KFold,
+    RepeatedStratifiedKFold,
+    StratifiedGroupKFold,
+    StratifiedKFold,
+    check_cv,
+)
 from sklearn.utils import check_random_state
+from sklearn.utils.metadata_routing import get_routing_for_object
 
 from skgmm._numerics.layout import Grouping, Layout
 from skgmm._numerics.linalg import Array
 from skgmm._typing import Seed, TableLike
 
 Folds = list[tuple[Array, Array]]
+_STRATIFIED = (StratifiedKFold, StratifiedGroupKFold, RepeatedStratifiedKFold)
 
 
 def given_folds(cv: object, n_rows: int, groups: list[Array], strata: Array | None = None) -> Folds:
@@ -24,20 +32,19 @@ def given_folds(cv: object, n_rows: int, groups: list[Array], strata: Array | No
     A stratified splitter balances the values of ``strata``.
     """
     splitter = check_cv(cv)
-    if "Group" in type(splitter).__name__ and not groups:
+    if get_routing_for_object(splitter).consumes("split", ["groups"]) and not groups:
         raise ValueError(
             f"cv={type(splitter).__name__} needs groups: the clusters of a ClusterCovariance, or "
             "the groups= of LearnedInstruments. Without any, pass a number of folds, such as cv=5."
         )
-    if "Stratified" not in type(splitter).__name__:
-        strata = None
-    elif strata is None or 2 * len(np.unique(strata)) > n_rows:
+    if strata is not None:
+        levels, strata = np.unique(strata, return_inverse=True)
+        strata = strata if 2 * len(levels) <= n_rows else None
+    if strata is None and isinstance(splitter, _STRATIFIED):
         raise ValueError(
             f"cv={type(splitter).__name__} balances the folds on the column that is to be "
             "learnt, which here is continuous. Pass a number of folds, such as cv=5."
         )
-    else:
-        strata = np.unique(strata, return_inverse=True)[1]
     splits = splitter.split(np.zeros(n_rows), strata, *groups[:1])
     folds = [(np.asarray(train), np.asarray(test)) for train, test in splits]
     tested = np.sort(np.concatenate([test for _, test in folds]))

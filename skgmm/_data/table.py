@@ -347,7 +347,8 @@ class Table:
         """Return a column as real numbers, NaN where missing. It may be a view: do not write."""
         if name not in self._numbers:
             if self._plain is None:
-                values = as_numbers(self.series(name), f"Column {name!r} of {self.what}")
+                where = f"Column {name!r} of {self.what}"
+                values = as_numbers(self.series(name), where, encodable=self.what in ("X", "Z"))
             else:
                 values = self._plain[:, self.position(name)]
                 values = values if self.rows is None else values[self.rows]

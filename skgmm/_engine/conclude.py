@@ -40,7 +40,7 @@ def conclude(
     facts = model.facts(record.moment_names) | _facts(record, sample, result)
     if solution.rivals:
         facts["Starts"] = _compare_starts(solution, result.cov, warnings)
-    record.facts.update(facts)  # now, since the cautions about size read the facts
+    record.facts.update(facts)
     layout = fit.problem.layout
     small_sample = fit.debiased or result.df is not None
     if record.covariance_df is None and fit.covariance.dependence != "unknown":

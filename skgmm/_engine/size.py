@@ -259,10 +259,7 @@ def persistence_cautions(record: Record, chosen: Array | None = None) -> list[st
     if captured >= _MIN_CAPTURED_SHARE:
         return []
     rho = record.accuracy.roots[chosen].max()
-    # This layer may not import skgmm.covariance, so recognise the cosine-series covariance by its
-    # argument n_terms.
-    cosines = hasattr(record.options.covariance.covariance, "n_terms")
-    remedy = "A lower n_terms" if cosines else "A longer bandwidth"
+    remedy = record.options.covariance.covariance._for_more_persistence
     return [
         f"The moments are so persistent (autocorrelation {rho:.2f}) that the covariance misses "
         f"about {1 - captured:.0%} of their variance. Tests reject too often, even with "

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -192,10 +193,17 @@ class Search:
         previous = start.distance
         unit = start.unit
         limit = self.n_iter + min(self.budget, 100)
+        is_first_call = True
 
         def residual(x: Array) -> Array:
+            nonlocal is_first_call
             value = criterion.residual(chart.theta(x)) / unit
-            return np.where(np.abs(value) < 1e100, value, np.inf)
+            usable = np.abs(value) < 1e100
+            # SciPy moves a start off its bound, perhaps to where the moments are undefined.
+            if is_first_call and not usable.all():
+                raise _ArrivedError
+            is_first_call = False
+            return np.where(usable, value, np.inf)
 
         def slope(x: Array) -> Array:
             nonlocal best, previous
@@ -218,7 +226,7 @@ class Search:
 
         # SciPy's first trust radius is |x0|. Shift the origin so that the radius is one scale.
         shift = np.full(len(chart.lower), 1 / np.sqrt(len(chart.lower)))
-        try:
+        with suppress(_ArrivedError, np.linalg.LinAlgError):
             optimize.least_squares(
                 lambda x: residual(x - shift),
                 shift,
@@ -229,12 +237,6 @@ class Search:
                 gtol=None,
                 max_nfev=500,
             )
-        except (_ArrivedError, np.linalg.LinAlgError):
-            pass
-        except ValueError as error:
-            # SciPy moves a start off its bound, perhaps to where the moments are undefined.
-            if "initial point" not in str(error):
-                raise
         return best
 
     def named(self, start: Point, method: str, options: Mapping[str, object]) -> Array:

@@ -30,6 +30,8 @@ class HypothesisTest:
         The distribution that the p-value comes from.
     reason : str
         Why the test is unavailable; empty if it is available.
+    denominator_df : float
+        The denominator degrees of freedom of an F test; infinite for any other test.
 
     Examples
     --------
@@ -47,6 +49,7 @@ class HypothesisTest:
     pvalue: float
     distribution: str
     reason: str = ""
+    denominator_df: float = np.inf
 
     def __repr__(self) -> str:
         return f"{self.name}: {outcome(self)}"
@@ -56,10 +59,12 @@ def outcome(test: HypothesisTest) -> str:
     """Return the statistic, its distribution and its p-value, as text."""
     if test.reason:
         return f"unavailable ({test.reason})"
-    # Every statistic is stored on the chi-squared scale. If the distribution reads "df x F(...)",
-    # divide by df and print an F statistic.
-    _, is_f_test, distribution = test.distribution.rpartition(" x ")
-    statistic = test.statistic / test.df if is_f_test else test.statistic
+    statistic = test.statistic
+    distribution = test.distribution
+    if np.isfinite(test.denominator_df):
+        # Every statistic is stored on the chi-squared scale, which for an F test is df times F.
+        statistic /= test.df
+        distribution = _f_distribution(test.df, test.denominator_df)
     pvalue = "p < 0.0001" if test.pvalue < 1e-4 else f"p = {test.pvalue:.4f}"
     return f"{statistic:.4f}, {distribution}, {pvalue}"
 
@@ -75,7 +80,12 @@ def chi2_test(name: str, statistic: float, df: int, df_resid: float = np.inf) ->
             name, statistic, df, float(special.chdtrc(df, statistic)), f"chi2({df})"
         )
     pvalue = float(special.fdtrc(df, df_resid, statistic / df))
-    return HypothesisTest(name, statistic, df, pvalue, f"{df} x F({df}, {round(df_resid, 2):g})")
+    distribution = f"{df} x {_f_distribution(df, df_resid)}"
+    return HypothesisTest(name, statistic, df, pvalue, distribution, denominator_df=df_resid)
+
+
+def _f_distribution(df: int, denominator_df: float) -> str:
+    return f"F({df}, {round(denominator_df, 2):g})"
 
 
 def unavailable(name: str, df: int, reason: str) -> HypothesisTest:

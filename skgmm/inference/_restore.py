@@ -15,6 +15,7 @@ from skgmm._engine.bound_fit import BoundFit
 from skgmm._engine.conclude import conclude
 from skgmm._engine.record import Record
 from skgmm._methods.estimation import run_method
+from skgmm._methods.gmm.method import TwoStage
 from skgmm._numerics.linalg import Array, pseudo_inverse
 from skgmm._problem.regression import MOST_EXPANDED
 from skgmm._typing import TableLike
@@ -132,7 +133,8 @@ def warn_unless_two_stage(record: Record, row: Array, caller: str) -> None:
     # A numerical optimiser is only precise to about 1e-4 standard errors.
     if abs(gap) > 1e-4 * record.cov.mapped(row[None]).std_errors[0]:
         # A 2SLS fit differs only where it is the median over repeated cross-fitting.
-        source = "the splits' median" if record.label in ("2SLS", "OLS") else record.label
+        is_two_stage = isinstance(record.options.method, TwoStage)
+        source = "the splits' median" if is_two_stage else record.label
         warnings.warn(
             f"{caller} tests the 2SLS estimate, {estimate - gap:.6g}, and not that "
             f"of {source} in this fit, {estimate:.6g}.",

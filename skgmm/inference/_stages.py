@@ -41,6 +41,9 @@ from ._reduced_form import centred, covariance_under_null
 from ._restore import restore
 
 _TOLERANCES = (5, 10, 20, 30)  # the worst-case bias that is tolerated, in percent
+_EFFECTIVE_F_TESTS = {
+    method: f"Montiel Olea-Pflueger, {method} bias" for method in ("2SLS", "LIML")
+}
 # The lines of a fit's summary that do not carry over to its first stages.
 _FACTS_NOT_INHERITED = (
     "Outcome",
@@ -294,11 +297,11 @@ def _montiel_olea_pflueger(
     slopes, _, unexplained, products = regression.reduced_form(columns / sizes)
     variance = fit.omega_of(products, fit.problem.q).reshape(2, len(slopes), 2, -1)
     values = {}
-    for method in ("2SLS", "LIML"):
+    for method, test in _EFFECTIVE_F_TESTS.items():
         bias = worst_bias(variance, unexplained.T @ unexplained, liml=method == "LIML")
         for percent in _TOLERANCES:
             value = critical_effective_f(variance[1, :, 1], percent / 100, bias)
-            values[f"Montiel Olea-Pflueger, {method} bias", percent] = value
+            values[test, percent] = value
     return values
 
 
@@ -321,7 +324,8 @@ def _critical_block(critical: pd.Series, statistics: pd.Series) -> Block:
     wide = critical.unstack().reindex(critical.index.unique("test"))
     rows = []
     for test, values in wide.iterrows():
-        observed_f = statistics["cragg_donald" if test.startswith("Stock") else "effective_f"]
+        is_effective = test in _EFFECTIVE_F_TESTS.values()
+        observed_f = statistics["effective_f" if is_effective else "cragg_donald"]
         cells = numbers([observed_f, *values], 2)
         rows.append([test, *(cell.replace("n/a", "") for cell in cells)])
     return Block(rows, ["F needed to rule out", "our F", *(f"{p}%" for p in wide.columns)])

@@ -37,7 +37,6 @@ from ._roles import candidates_in, with_controls
 from ._subsets import Fits, Subsets
 
 _NEGLIGIBLE = 1e-6  # a subset with a smaller p-value enters no interval, and is not stored
-_ALL_REJECTED = "The J test rejects every subset"
 
 
 @stored("SearchRecord")
@@ -212,7 +211,7 @@ class InstrumentSearch(MetaEstimatorMixin, TableEstimator):
         subsets = Subsets(fit, record.theta, owners)
         self.max_invalid_ = self._checked_max_invalid(subsets, len(names))
         fits = Fits.joined([subsets.with_invalid(k) for k in range(self.max_invalid_ + 1)])
-        best, findings = _best_subset(fits, subsets, candidates, 0.1 / np.log(max(record.n, 3)))
+        best, findings = _best_subset(fits, subsets, candidates, _selection_level(record.n))
         self.invalid_ = _names_where(candidates, fits.invalid[best])
         self.valid_ = _names_where(candidates, ~fits.invalid[best])
         chosen = with_controls(self.estimator, record, self.valid_, self.invalid_)
@@ -344,7 +343,7 @@ class InstrumentSearch(MetaEstimatorMixin, TableEstimator):
         best = record_of(self.best_estimator_)
         naive = parameter_table(best, level).loc[results.names]
         table = naive[["estimate"]].join(self.conf_int(level))
-        rejected = any(finding.startswith(_ALL_REJECTED) for finding in results.findings)
+        rejected = not (results.subsets.pvalues > _selection_level(best.n)).any()
         facts = [
             ["Least rejected" if rejected else "Valid", in_words(self.valid_, limit=30)],
             ["Invalid, so controls", in_words(self.invalid_, limit=30) or "none"],
@@ -374,6 +373,11 @@ class InstrumentSearch(MetaEstimatorMixin, TableEstimator):
         return Summary("InstrumentSearch", blocks, notes, table)
 
 
+def _selection_level(n_obs: float) -> float:
+    """Return the level of the J tests that choose the subset (Andrews 1999)."""
+    return 0.1 / np.log(max(n_obs, 3))
+
+
 def _names_where(candidates: list[str], mask: Array) -> list[str]:
     return [name for name, chosen in zip(candidates, mask, strict=True) if chosen]
 
@@ -392,9 +396,9 @@ def _best_subset(
     if not passing.any():
         most_invalid = np.flatnonzero(n_invalid == n_invalid.max())
         message = (
-            f"{_ALL_REJECTED} with up to {n_invalid.max()} invalid instruments, so "
-            "best_estimator_ is only the least rejected. More may be invalid, or the effect may "
-            f"differ between the people whom each instrument moves."
+            f"The J test rejects every subset with up to {n_invalid.max()} invalid instruments, "
+            "so best_estimator_ is only the least rejected. More may be invalid, or the effect may "
+            "differ between the people whom each instrument moves."
             f"{_describe_rival_groups(subsets, candidates)}"
         )
         return int(most_invalid[fits.statistics[most_invalid].argmin()]), [message]

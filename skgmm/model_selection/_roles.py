@@ -2,20 +2,16 @@
 
 from __future__ import annotations
 
-import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, clone
 
-from skgmm._data.options import listing
 from skgmm._engine.record import Record
 from skgmm._numerics.linalg import Array
 from skgmm.moments._formula.formula import Formula
-from skgmm.moments._formula.text import Factor, Term, label, split
-
-# The "[T.b]" of a dummy, the "[T.(0, 1]]" of one from pandas.cut, or the "[1]" of a spline.
-_LEVEL = re.compile(r"\[(?:[^\[\]]*|(?:T\.)?[\[(][^\[\]]*[\])])\](?=:|$)")
+from skgmm.moments._formula.text import label
 
 
 def candidates_in(record: Record, instruments: list[str]) -> tuple[list[str], Array]:
@@ -26,13 +22,7 @@ def candidates_in(record: Record, instruments: list[str]) -> tuple[list[str], Ar
     formula = _formula(record)
     if formula is None:
         return instruments, np.arange(len(instruments))
-    terms = [label(term) for term in formula.instruments]
-    owners = [name if name in terms else _LEVEL.sub("", name) for name in instruments]
-    if unmatched := [name for name in owners if name not in terms]:
-        raise ValueError(
-            f"InstrumentSearch cannot tell which term of the formula made {listing(unmatched)}. "
-            "Take any brackets out of the labels of its levels, or make its dummies columns of X."
-        )
+    owners = [label(formula.instrument_terms[name]) for name in instruments]
     codes, names = pd.factorize(np.array(owners, dtype=object))
     return list(names), codes
 
@@ -46,25 +36,14 @@ def with_controls(
         (roles,) = record.model.roles  # type: ignore[attr-defined]
         exogenous = [ref.name for ref in roles.exogenous]
         return clone(estimator).set_params(instruments=valid, exogenous=exogenous + invalid)
-    texts = {label(term): _text(term) for term in formula.instruments}
-    parts = split(estimator.formula)
-    controls = " + ".join([parts["controls"].strip(), *(texts[name] for name in invalid)])
-    bracket = f"[{parts['endogenous']} ~ {' + '.join(texts[name] for name in valid)}]"
-    left = f"{parts['outcome']} ~ " if parts["outcome"] else ""
-    return clone(estimator).set_params(formula=f"{left}{controls} + {bracket}")
+    terms = {label(term): term for term in formula.instruments}
+    edited = replace(
+        formula,
+        controls=formula.controls + [terms[name] for name in invalid],
+        instruments=[terms[name] for name in valid],
+    )
+    return clone(estimator).set_params(formula=edited.text())
 
 
 def _formula(record: Record) -> Formula | None:
     return record.model.formulas[0]  # type: ignore[attr-defined]
-
-
-def _text(term: Term) -> str:
-    """Write a term so that a formula reads it back as the same term."""
-
-    def written(factor: Factor) -> str:
-        if factor.kind == "lookup":
-            return factor.text if factor.text.isidentifier() else f"`{factor.text}`"
-        is_call = re.fullmatch(r"[\w.]+\(.*\)", factor.text) or factor.kind == "literal"
-        return factor.text if is_call else f"{{{factor.text}}}"
-
-    return ":".join(map(written, term))

@@ -121,10 +121,8 @@ def _statistics(record: Record) -> dict[str, float]:
         tests[f"{key.upper()} statistic"] = test.statistic if test and test.df else np.nan
         tests[f"{key.upper()} p-value"] = test.pvalue if test else np.nan
     return {
-        **{
-            unit: record.n if unit in record.facts else np.nan
-            for unit in ("Observations", "Entities")
-        },
+        "Observations": np.nan if record.counts_entities else record.n,
+        "Entities": record.n if record.counts_entities else np.nan,
         "R2": equations[0].statistics(False)["r2"] if len(equations) == 1 else np.nan,
         "Moments": record.n_moments,
         **tests,
@@ -140,6 +138,9 @@ def _notes(records: dict[str, Record], stars: bool) -> list[str]:
         method = "" if title == record.label else record.label
         parts = [method, record.facts["Covariance"], record.facts.get("Std. errors")]
         parts.append(record.facts.get("Calibrated"))
+        j = record.tests["j"]
+        if np.isfinite(j.denominator_df):
+            parts.append(f"J is {j.distribution}, of which summary() prints the F")
         if not record.converged:
             parts.append("did NOT converge")
         if record.active:

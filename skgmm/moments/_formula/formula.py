@@ -18,7 +18,7 @@ from skgmm.exceptions import DataWarning, ModelWarning
 from skgmm.moments._column_roles import ONE, Roles
 
 from .code import Code, compile_factor
-from .text import CONSTANT, Factor, Term, has_dot, label, split, terms_of, with_dot_as
+from .text import CONSTANT, Factor, Term, has_dot, label, split, terms_of, with_dot_as, written
 from .values import Orders, States, Values, column_for_code, encode, shifted
 
 SOURCE = "the formula"
@@ -41,6 +41,8 @@ class Formula:
         None, which holds the time and entity of the covariance.
     states, levels : dict
         What transforms such as ``center`` have learnt, and the levels of each categorical factor.
+    instrument_terms : dict
+        The term that made each column of the excluded instruments.
     """
 
     outcomes: list[Term]
@@ -51,6 +53,7 @@ class Formula:
     orders: Orders = field(default_factory=dict)
     states: States = field(default_factory=dict)
     levels: dict[str, list[object]] = field(default_factory=dict)
+    instrument_terms: dict[str, Term] = field(default_factory=dict)
 
     def parts(self, predicting: bool) -> dict[str, list[Term]]:
         """Return the terms that are encoded together, so that dummies are dropped correctly."""
@@ -60,6 +63,15 @@ class Formula:
         if not predicting and self.outcomes:
             parts["outcomes"] = self.outcomes
         return parts
+
+    def text(self) -> str:
+        """Return a formula with one bracket that reads back as these terms."""
+        controls = [term for term in self.controls if term != CONSTANT]
+        parts = [] if CONSTANT in self.controls else ["0"]
+        parts += [written(controls)] if controls else []
+        parts.append(f"[{written(self.endogenous)} ~ {written(self.instruments)}]")
+        left = f"{written(self.outcomes)} ~ " if self.outcomes else ""
+        return left + " + ".join(parts)
 
     def codes(self, X: Table, predicting: bool) -> dict[str, Code]:
         terms = [term for part in self.parts(predicting).values() for term in part]
@@ -367,7 +379,9 @@ def _assign(roles: Roles, formula: Formula, part: str, names: list[list[str]]) -
     bracket_names = names[len(formula.controls) :]
     if part == "instruments":
         for term, group in zip(formula.instruments, bracket_names, strict=True):
-            roles.instruments += [ONE] if term == CONSTANT else refs(SOURCE, group)
+            columns = [ONE] if term == CONSTANT else refs(SOURCE, group)
+            roles.instruments += columns
+            formula.instrument_terms |= {ref.name: term for ref in columns}
         return
     pairs = zip(formula.endogenous, bracket_names, strict=True)
     if empty := [label(term) for term, group in pairs if not group]:

@@ -45,6 +45,19 @@ def label(term: Term) -> str:
     return ":".join(factor.text for factor in term)
 
 
+def written(terms: list[Term]) -> str:
+    """Return text that a formula reads back as these terms."""
+
+    def spelled(factor: Factor) -> str:
+        if factor.kind == "lookup":
+            return factor.text if factor.text.isidentifier() else f"`{factor.text}`"
+        # Any code but a single call goes in braces, or its operators would split the term.
+        is_one_call = re.fullmatch(r"[\w.]+\(_*\)", _masked(factor.text))
+        return factor.text if is_one_call or factor.kind == "literal" else f"{{{factor.text}}}"
+
+    return " + ".join(":".join(map(spelled, term)) for term in terms)
+
+
 def import_formulaic() -> ModuleType:
     try:
         import formulaic
