@@ -21,6 +21,7 @@ from skgmm._storage import stored
 from skgmm._typing import Features
 
 from .options import listing
+from .results import call_on_rows
 
 # XGBoost refuses [, ] and < in the name of a feature, and LightGBM most of the other characters.
 _AWKWARD = re.compile(r"""[\[\]<>{}",:]""")
@@ -245,7 +246,15 @@ def _fit(
 
 def predict_with(learner: BaseEstimator, features: Features, rows: Array | None = None) -> Array:
     """Return a fitted learner's predictions for some rows, or for all, in float64."""
-    prediction = np.asarray(learner.predict(rows_of(features, rows)), dtype=float).ravel()
+    chosen = rows_of(features, rows)
+    if isinstance(chosen, pd.DataFrame) and not chosen.index.is_unique:
+        chosen = chosen.reset_index(drop=True)  # so that labels can tell the predictions apart
+    prediction = call_on_rows(learner.predict, [chosen]).astype(float, copy=False).ravel()
+    if len(prediction) != chosen.shape[0]:
+        raise ValueError(
+            f"A learner gave {len(prediction):,} predictions for {chosen.shape[0]:,} rows: "
+            f"{unwrapped(learner)!r}. It must predict one number for each row."
+        )
     if not np.isfinite(prediction).all():
         raise ValueError(f"A learner predicted NaN or infinity: {unwrapped(learner)!r}.")
     return prediction

@@ -41,6 +41,16 @@ def conclude(
     if solution.rivals:
         facts["Starts"] = _compare_starts(solution, result.cov, warnings)
     record.facts.update(facts)
+    if fit.problem.differences and fit.problem.differences.is_coarse:
+        message = (
+            "The function keeps only about 7 digits, as code in float32 (single precision) does. "
+            "Its derivatives were taken over longer steps, and have about 4 digits. Compute in "
+            "float64 if you can."
+        )
+        if solution.converged:
+            covariance_notes.append(message)
+        else:
+            warnings.append(ModelWarning(message))
     layout = fit.problem.layout
     small_sample = fit.debiased or result.df is not None
     if record.covariance_df is None and fit.covariance.dependence != "unknown":

@@ -103,6 +103,7 @@ class Differences:
     def __init__(self, function: Reducer, p: int, instruments: Array | None = None) -> None:
         self.function = function
         self.instruments = instruments
+        self.eps = EPS  # the relative rounding error of the function, which ``probe`` measures
         self.scales = np.full(p, np.nan)
         self._straight = np.full(p, np.inf)  # how far the function is nearly linear
         self._center: LastResult[Array] = LastResult()
@@ -123,6 +124,7 @@ class Differences:
         other = Differences(function, len(self.scales), instruments)
         other.configure(self.lower, self.upper, np.where(self.stated, self.wide, np.nan))
         other.resume(self.wide)
+        other.eps = self.eps
         return other
 
     def resume(self, wide: Array) -> None:
@@ -148,6 +150,11 @@ class Differences:
     def rough(self) -> bool:
         """Whether any parameter takes a wide step."""
         return bool(np.isfinite(self.wide).any())
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether the function computes in single precision, although it returns float64."""
+        return self.eps > EPS
 
     def jacobian(self, theta: Array, reduce: Reducer, precise: bool) -> Array:
         """Return the Jacobian of ``reduce(function(theta))``, with parameters on the last axis.
@@ -181,6 +188,7 @@ class Differences:
             return np.zeros_like(origin.reduced)
         if np.isfinite(self.wide[j]):
             return self._wide_derivative(origin, j)
+        precise = precise or self.is_coarse  # two points would leave only three digits
         near, relative_change = self._sized(origin, j, precise)
         if relative_change.max() < 100 * EPS:
             return np.zeros_like(origin.reduced)
@@ -191,7 +199,7 @@ class Differences:
         # A parameter with little effect has a long scale, over which the function may be curved.
         # Shrink the step while the second difference is large relative to the first.
         for _ in range(3):
-            factor = min(curvature / 1e-4, relative_change.max() / 1e-11, 1e3)
+            factor = min(curvature / 1e-4, relative_change.max() / (1e-11 * self.eps / EPS), 1e3)
             if not factor > 3:
                 break
             nearer = self._change(origin, j, near.step / factor)
@@ -215,18 +223,50 @@ class Differences:
     def probe(self, theta: Array) -> bool:
         """Give a wide step to each parameter in which the function is a step function.
 
-        Return whether any new such parameter was found.
+        Return whether any new such parameter was found, or the function proved to be coarse.
         """
         if not self._probes_left:
             return False
         self._probes_left -= 1
         origin = self._origin(theta, _total)
         smooth = np.flatnonzero(np.isnan(self.wide) & (self.lower < self.upper))
+        if self._probes_left and len(smooth) and self._finds_single_precision(origin, smooth):
+            self.eps = float(np.finfo(np.float32).eps)
+            self._sized_steps = LastResult()
+            self._probes_left = 0  # the rounding makes tiny steps, which are no jumps to cross
+            return True
         for j in smooth.tolist():
             if reach := self._reach_of_jumps(origin, j):
                 self.wide[j] = self._secants(origin).along(j, reach).step
                 self._wide_steps = LastResult()
         return bool(np.isfinite(self.wide[smooth]).any())
+
+    def _finds_single_precision(self, origin: _Origin, free: Array) -> bool:
+        """Tell whether the function is smooth over short steps, and yet ignores far shorter ones.
+
+        That happens if it rounds to float32 on the way. A step function is flat at both lengths.
+        """
+        for j in free.tolist():
+            self._sized(origin, j, precise=True)  # measures the scale
+        direction = np.zeros(len(self.scales))
+        lengths = np.maximum(self.scales[free], 1e-3 * np.abs(origin.theta[free]))
+        has_more_room_above = self.upper - origin.theta >= origin.theta - self.lower
+        direction[free] = lengths * np.linspace(1, 2, len(free)) / len(free)
+        direction *= np.where(has_more_room_above, 1, -1)
+
+        def rows_at(distance: float) -> Array:
+            theta = np.clip(origin.theta + distance * direction, self.lower, self.upper)
+            return self.function(theta)[:_SMALL].copy()
+
+        # Leave the start first. It is often zero, near which even float32 has room for any step.
+        base = rows_at(0.01)
+        unmoved = (rows_at(0.01 + 1e-11) == base).all(axis=1)
+        if unmoved.mean() < 0.5:
+            return False
+        single, double = (rows_at(0.01 + distance) - base for distance in (3e-5, 6e-5))
+        has_moved = single.any(axis=1)
+        is_straight = np.linalg.norm(double - 2 * single) < 0.1 * np.linalg.norm(double)
+        return bool(is_straight and unmoved[has_moved].mean() > 0.9)
 
     def _reach_of_jumps(self, origin: _Origin, j: int) -> float:
         """Return a distance over which the function jumps in parameter j; 0 if it seems smooth."""
@@ -324,7 +364,9 @@ class Differences:
         result = None
         for _ in range(12):
             # The best step is eps^(1/3) of the scale for three points, and eps^(1/2) for two.
-            fraction = (EPS * max(largest_other, size / scale)) ** (1 / 3 if precise else 1 / 2)
+            fraction = (self.eps * max(largest_other, size / scale)) ** (
+                1 / 3 if precise else 1 / 2
+            )
             near = self._change(origin, j, side * fraction * scale)
             step = near.step
             change = origin.relative(near.sampled, near.stride)

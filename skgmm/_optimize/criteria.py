@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skgmm._data.options import listing
 from skgmm._numerics.cache import LastResult
 from skgmm._numerics.derivatives import jacobian_of
 from skgmm._numerics.linalg import Array, NotPositiveDefiniteError, squared_length, whitener_of
@@ -48,7 +49,31 @@ class Criterion(ABC):
 
     def cure(self, theta: Array) -> str:
         """Say what to do if the value is infinite at the starting point theta."""
+        if len(rows := self._rows_never_finite(theta)):
+            labels = self.problem.row_labels
+            named = rows.tolist() if labels is None else labels[rows].tolist()
+            return (
+                f"The rows {listing(named)} are not finite at other parameters either, so look at "
+                "their data, for such things as the log of a zero. Correct or remove those rows."
+            )
         return "Pass another theta0, or try more starts with n_init."
+
+    def _rows_never_finite(self, theta: Array) -> Array:
+        """Return the few rows whose moments are not finite at theta, nor at any of some others."""
+        problem = self.problem
+        failing: Array = ~np.all(np.isfinite(problem.moments(theta)), axis=1)
+        if not 0 < failing.sum() <= len(failing) / 2:
+            return np.zeros(0, dtype=int)
+        differences = problem.differences
+        bounds = (differences.lower, differences.upper) if differences else (-np.inf, np.inf)
+        # Move each parameter by itself, near and far and both ways, and then shrink them all.
+        moves = np.diag(np.maximum(np.abs(theta), 1))
+        trials = [theta + size * move for size in (0.1, -0.1, 10, -10, 1e4, -1e4) for move in moves]
+        for trial in [*trials, theta / 1e3, 0 * theta]:
+            failing &= ~np.isfinite(problem.moments(np.clip(trial, *bounds))).all(axis=1)
+            if not failing.any():
+                break
+        return np.flatnonzero(failing)
 
     def obstacle(self, theta: Array) -> str:
         """Say why the value is infinite at theta."""

@@ -80,7 +80,8 @@ class Omega:
         if direction @ correlation @ direction <= 1e-9 * (direction @ direction):
             return (
                 f"the moments {moments} are constant or collinear. Duplicate moments cause that, "
-                "as does a dummy for a single observation. Leave one out."
+                "as does a dummy for a single observation. Leave one out. In place of a mean that "
+                "is repeated in every row, return each row's own term."
             )
         advice = _ADVICE.get(self.dependence, "Use fewer moments, or another covariance.")
         return (

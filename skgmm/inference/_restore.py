@@ -117,7 +117,7 @@ def require_criterion(record: Record) -> None:
 
 def used_rows(labels: pd.Index, used: pd.Index) -> Array:
     """Return the positions of the rows that the fit used."""
-    if len(used) == len(labels):
+    if len(used) == len(labels) and (used.equals(labels) or not labels.is_unique):
         return np.arange(len(labels))
     if not labels.is_unique:
         raise ValueError("The fit left out rows, and the index of X has repeats. Reset the index.")

@@ -158,7 +158,7 @@ class ChangedModelDriver(SubclassModelDriver):
                 self._started_model = model
             expected = BuiltInModel.moments(model, theta, X, y)
             moments = model.moments(theta.copy(), disposable(X), disposable(y))
-            return moments is returned[-1] and moments.equals(expected)
+            return moments is returned[-1] and expected.equals(moments)
         except ValueError:  # fitting the subclass's own moments raises it again, and explains it
             return False
         finally:

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from skgmm._data.options import listing
 from skgmm._data.sample import Ref, Sample, refs
 from skgmm._engine.method import Result
 from skgmm._numerics.derivatives import Differences
-from skgmm._numerics.layout import Layout, RowMap
+from skgmm._numerics.layout import Layout, RowMap, Timeline
 from skgmm._numerics.limits import check_square
 from skgmm._numerics.linalg import Array, unit_diagonal
 from skgmm._problem.derived import Derived
@@ -85,15 +88,29 @@ class FunctionProblem(Problem):
         return problem
 
     def diagnostics(self, result: Result) -> Diagnostics:
-        if not result.solution.converged:
-            return Diagnostics()
-
         def mean_moments(moments: Array, rows: Array) -> Array:
             return self.layout.weighted_shares[rows] @ moments
 
         theta = result.theta
         unweighted = self.rows(theta) if self.layout.weights is None else self._plain(theta)
-        return Diagnostics(cautions=self._plain.pooling_cautions(result, unweighted, mean_moments))
+        found = self._plain.diagnose(result, unweighted, mean_moments, self._plain.by_label)
+        if result.solution.converged and (names := self._repeated_averages(theta, unweighted)):
+            found.cautions += (
+                f"The moments {listing(names)} are the same in every row, so the standard errors "
+                "miss their sampling error. In place of an average, return each row's own term.",
+            )
+        return found
+
+    def _repeated_averages(self, theta: Array, rows: Array) -> list[str]:
+        """Name the moments that are the same in every row, unless they are exact restrictions."""
+        is_constant = rows[0] == rows[-1]
+        if is_constant.any():  # which is seldom, so most fits are spared a pass over the rows
+            is_constant &= (rows == rows[0]).all(axis=0)
+        if is_constant.any() and not is_constant.all():
+            # A restriction on the parameters alone has the same value on other rows.
+            with suppress(Exception):
+                is_constant &= self._plain.on_rows(np.arange(len(rows) // 2))(theta)[0] != rows[0]
+        return [self.moment_names[k] for k in np.flatnonzero(is_constant)]
 
     def rows(self, theta: Array) -> Array:
         return self.differences.at(theta)
@@ -107,9 +124,10 @@ class FunctionProblem(Problem):
     def _jacobian(self, theta: Array, precise: bool) -> Array:
         if self._supplied is None:
             return super()._jacobian(theta, precise)
-        return self._shaped(self._supplied(theta))
+        return self._call_jacobian(self._supplied, theta)
 
-    def _shaped(self, jacobian: Array) -> Array:
+    def _call_jacobian(self, supplied: UserFunction, theta: Array) -> Array:
+        jacobian = supplied(theta)
         q = self.q
         p = len(self.names)
         if jacobian.shape != (q, p) and not (q == 1 and jacobian.shape == (p, 1)):
@@ -117,7 +135,13 @@ class FunctionProblem(Problem):
                 f"jacobian must return the {q} x {p} derivative of the mean of the moments, with a "
                 f"row per moment; got shape {jacobian.shape}."
             )
-        return jacobian.reshape(q, p)
+        jacobian = jacobian.reshape(q, p)
+        # A data frame may name the moments and the parameters, in any order.
+        if supplied.index is not None and set(supplied.index) == set(self.moment_names):
+            jacobian = jacobian[[supplied.index.index(name) for name in self.moment_names]]
+        if supplied.columns is not None and set(supplied.columns) == set(self.names):
+            jacobian = jacobian[:, [supplied.columns.index(name) for name in self.names]]
+        return jacobian
 
     def probe(self, theta: Array) -> None:
         super().probe(theta)
@@ -137,9 +161,10 @@ class FunctionProblem(Problem):
         )
         theta = np.clip(start + np.where(start + offset < upper, offset, -offset), lower, upper)
         unweighted = Differences(self._plain, len(start))
+        unweighted.eps = self.differences.eps
         unweighted.configure(lower, upper, np.full(len(start), np.nan))
         theta = theta if np.isfinite(unweighted.at(theta)).all() else start
-        given = self._shaped(supplied(theta))
+        given = self._call_jacobian(supplied, theta)
         numerical = np.column_stack(
             [
                 unweighted.derivative(theta, j, lambda rows: rows.mean(axis=0))
@@ -152,6 +177,8 @@ class FunctionProblem(Problem):
         # The absolute tolerance is relative to a typical slope: the root mean square of the moment,
         # over the scale of the parameter.
         tolerance = 1e-4 * np.abs(numerical) + 1e-6 * np.outer(moment_rms, 1 / unweighted.scales)
+        if unweighted.is_coarse:
+            tolerance *= 100
         wrong = ~(np.abs(given - numerical) <= tolerance) & (lower < upper)
         if wrong.any():
             k, j = np.argwhere(wrong)[0]
@@ -211,6 +238,9 @@ class FunctionDriver(ModelDriver):
         layout = sample.layout()
         function, theta0 = self._function_of(sample, layout, theta0, fit)
         names, start = named_start(theta0)
+        # Unless weights or labels are matched to the rows, the function may choose their order,
+        # which a covariance for a series then takes as time.
+        function.by_label = "sample_weight" in sample.tables or bool(sample.labels.columns)
         start_moments = function(start)
         n_rows, q = start_moments.shape
         self._check_rows(sample, n_rows, q, fit)
@@ -222,11 +252,18 @@ class FunctionDriver(ModelDriver):
         shortened = n_rows < len(sample)
         if shortened:
             layout = Layout(n_rows, time_warnings=layout.time_warnings)
-        jacobian = self.jacobian and UserFunction(self.jacobian, function.arguments, "jacobian")
+        row_labels = pd.RangeIndex(n_rows) if shortened else sample.X.row_labels()
+        if function.positions is not None and not function.by_label:
+            row_labels = row_labels[np.argsort(function.positions)]
+        elif function.positions is not None and layout.in_time and not sample.labels.columns:
+            layout = replace(layout, time=Timeline.of(function.positions))
+        jacobian = self.jacobian and UserFunction(
+            self.jacobian, function.arguments, "jacobian", by_label=False
+        )
         problem = FunctionProblem(function, jacobian, names, layout)
         problem.start = start
         problem.differences.remember(start, layout.weigh(start_moments))
-        problem.row_labels = pd.RangeIndex(n_rows) if shortened else sample.X.row_labels()
+        problem.row_labels = row_labels
         self._prepare_resampling(problem, sample)
         return problem
 

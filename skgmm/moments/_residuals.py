@@ -175,18 +175,16 @@ class FunctionResiduals(SharedInstruments):
         return float(np.cov(self.y, aweights=self.layout.multipliers, ddof=0))
 
     def diagnostics(self, result: Result) -> Diagnostics:
-        if not result.solution.converged:
-            return Diagnostics()
         theta = result.theta
 
         def mean_moments(residuals: Array, rows: Array) -> Array:
             products = residuals.T * self.layout.weighted_shares[rows]
             return (products @ self._z[:, rows].T).ravel()
 
-        cautions = self.function.pooling_cautions(result, self.differences.at(theta), mean_moments)
-        if not self._has_first_stage:
-            return Diagnostics(cautions=cautions)
-        return Diagnostics(self._linearized(theta).first_stages(result) or None, cautions=cautions)
+        found = self.function.diagnose(result, self.differences.at(theta), mean_moments, True)
+        if result.solution.converged and self._has_first_stage:
+            found.first_stages = self._linearized(theta).first_stages(result) or None
+        return found
 
     def _linearized(self, theta: Array) -> LinearProblem:
         """Return the linear equation whose regressors are minus the slopes at theta."""

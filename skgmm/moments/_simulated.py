@@ -1,4 +1,4 @@
-"""The method of simulated moments, written with the public interface of a model alone."""
+"""The method of simulated moments."""
 
 from __future__ import annotations
 
@@ -11,10 +11,14 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed, effective_n_jobs
 
+from skgmm._data.containers import disposable
+from skgmm._data.results import RowMatcher, read_column_names, read_floats, read_values
 from skgmm._numerics.linalg import Array
 from skgmm._storage import stored
 from skgmm._typing import ParameterValues, TableLike
 from skgmm.base import MomentModel
+
+_SOURCE = "The simulator or the statistics"
 
 
 @stored("SimulatedMoments")
@@ -117,24 +121,27 @@ class SimulatedMoments(MomentModel):
         -------
         array or DataFrame of shape (n, q)
         """
-        observed = self.statistics(*map(_copy, [X] if y is None else [X, y]))
+        observed, names = _read_statistics(self.statistics, [X] if y is None else [X, y])
         seeds = np.random.SeedSequence(self.random_state).spawn(self.n_simulations)
         arguments = (self.simulator, self.statistics, theta, X, y)
         if effective_n_jobs(self.n_jobs) == 1:
-            simulated: Iterable[TableLike] = (_simulate(*arguments, seed) for seed in seeds)
+            simulated: Iterable[tuple[Array, list[str]]] = (
+                _simulate(*arguments, seed) for seed in seeds
+            )
         else:
             simulated = Parallel(self.n_jobs)(delayed(_simulate)(*arguments, s) for s in seeds)
-        total = np.zeros(np.shape(observed))
-        for statistics in simulated:
-            rows = _as_float64(_ordered_like(statistics, observed, "statistics"))
+        total = np.zeros(observed.shape)
+        for rows, simulated_names in simulated:
+            if (order := _match_columns(simulated_names, names, "statistics")) is not None:
+                rows = rows[:, order]
             if rows.shape != total.shape:
                 raise ValueError(
                     f"The statistics have shape {total.shape} for the data, but {rows.shape} for a "
                     "simulation. Simulate as many rows and columns as the data have."
                 )
             total += rows
-        moments = _as_float64(observed) - total / len(seeds)
-        return pd.DataFrame(moments, columns=_names(observed)) if _names(observed) else moments
+        moments = observed - total / len(seeds)
+        return pd.DataFrame(moments, columns=names) if names else moments
 
 
 def _simulate(
@@ -144,28 +151,26 @@ def _simulate(
     X: Any,
     y: Any,
     seed: np.random.SeedSequence,
-) -> TableLike:
-    """Simulate one sample, and return its statistics.
+) -> tuple[Array, list[str]]:
+    """Simulate one sample, and return its statistics and their names.
 
     The sample is first given the container and the column order of the real data, so that
     ``statistics`` can treat both alike.
     """
-    sample = simulator(theta.copy(), _copy(X), np.random.default_rng(seed))
+
+    def draw(arguments: list[Any]) -> Any:
+        return simulator(theta.copy(), disposable(arguments[0]), np.random.default_rng(seed))
+
+    sample = draw([X])
     real = X if y is None else y
+    if (positions := RowMatcher([X]).find_rows(sample, draw)) is not None:
+        sample = sample.iloc[positions]
     if isinstance(sample, np.ndarray) and sample.size == np.prod(np.shape(real)):
-        sample = _in_container_of(real, _as_float64(sample) if sample.dtype.kind == "f" else sample)
-    elif set(_names(sample)) == set(_names(real)):
-        sample = _ordered_like(sample, real, "columns")
-    return _copy(statistics(sample) if y is None else statistics(_copy(X), sample))
-
-
-def _copy(data: Any) -> Any:
-    """Return a copy that the user's code may write to. A read-only array needs none."""
-    if isinstance(data, np.ndarray):
-        return data.copy() if data.flags.writeable else data
-    if isinstance(data, pd.DataFrame | pd.Series):
-        return data.copy()
-    return data.clone() if hasattr(data, "clone") else data
+        values = read_floats(sample, _SOURCE) if sample.dtype.kind == "f" else read_values(sample)
+        sample = _in_container_of(real, values)
+    elif set(names := read_column_names(real)) == set(read_column_names(sample)) and names:
+        sample = nw.from_native(sample).select(names).to_native()
+    return _read_statistics(statistics, [sample] if y is None else [X, sample])
 
 
 def _in_container_of(real: Any, sample: Array) -> Any:
@@ -186,31 +191,21 @@ def _in_container_of(real: Any, sample: Array) -> Any:
     return sample
 
 
-def _names(table: object) -> list[str]:
-    """Return the names of a frame's columns; none for an array, or for numbered columns."""
-    names = list(getattr(table, "column_names", getattr(table, "columns", ())))
-    return names if all(isinstance(name, str) for name in names) else []
-
-
-def _ordered_like(simulated: Any, observed: object, what: str) -> Any:
-    """Put named columns in the order that they have for the data."""
-    names = _names(observed)
-    if not names or _names(simulated) in ([], names):
-        return simulated
-    if sorted(_names(simulated)) != sorted(names):
+def _match_columns(simulated: list[str], observed: list[str], what: str) -> list[int] | None:
+    """Return the position of each observed column among the simulated; None if they agree."""
+    if not observed or simulated in ([], observed):
+        return None
+    if sorted(simulated) != sorted(observed):
         raise ValueError(
-            f"The {what} are named {names} for the data, but {_names(simulated)} for a simulation. "
+            f"The {what} are named {observed} for the data, but {simulated} for a simulation. "
             "Give them the same names."
         )
-    return nw.from_native(simulated).select(names).to_native()
+    return [simulated.index(name) for name in observed]
 
 
-def _as_float64(values: object) -> Array:
-    """Return numbers in float64, and refuse those that were computed more coarsely."""
-    values = np.asarray(values)
-    if values.dtype.kind == "f" and values.itemsize < 8:
-        raise ValueError(
-            f"The simulator or the statistics returned {values.dtype}, which is too coarse to "
-            "differentiate. Compute them in float64."
-        )
-    return values.astype(float, copy=False)
+def _read_statistics(statistics: Callable[..., Any], data: list[Any]) -> tuple[Array, list[str]]:
+    """Return the statistics of each row, in the order of the rows, and their names."""
+    result = statistics(*map(disposable, data))
+    positions = RowMatcher(data).find_rows(result, lambda others: statistics(*others))
+    values = read_floats(result, _SOURCE)
+    return values if positions is None else values[positions], read_column_names(result)

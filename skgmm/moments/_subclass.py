@@ -5,10 +5,10 @@ from __future__ import annotations
 from functools import partial
 from typing import Any
 
-import numpy as np
 from sklearn.base import clone
 
 from skgmm._data.containers import disposable
+from skgmm._data.results import RowMatcher, call_on_rows
 from skgmm._data.sample import Sample
 from skgmm._numerics.layout import Layout
 from skgmm._numerics.linalg import Array
@@ -52,7 +52,7 @@ class SubclassModelDriver(FunctionDriver):
             return self.predict(theta, changed)
         X, y = x_and_y(in_order_of_fit(sample, self.columns))
         changed_X = in_order_of_fit(changed, self.columns).X.for_function()
-        return np.array(method(self.model, theta.copy(), X, y, changed_X), dtype=float)
+        return call_on_rows(partial(method, self.model, theta.copy()), [X, y, changed_X])
 
     def _columns_read(self, sample: Sample) -> list[str] | None:
         chosen = self.model.columns()
@@ -63,7 +63,7 @@ class SubclassModelDriver(FunctionDriver):
     ) -> tuple[UserFunction, ParameterValues | None]:
         data = x_and_y(sample)
         if not fit:
-            return _moments_of(self.model, data), theta0
+            return _moments_of(self.model, data, layout), theta0
         info = RowInfo(layout)
         function, start = _learn_and_start(self.model, data, info)
         sample.warnings.extend(map(ModelWarning, info._warnings))
@@ -109,14 +109,22 @@ def _learn_and_start(
     """Run the model's ``learn``, if any. Return its moment function and its starting values."""
     if learns(model):
         model.learn(disposable(data[0]), disposable(data[1]), info)
-    function = _moments_of(model, data)
+    function = _moments_of(model, data, info._layout)
     X, y = map(disposable, function.arguments)
     return function, model.start(X, y)
 
 
-def _moments_of(model: MomentModel, data: list[Any]) -> UserFunction:
+def _moments_of(model: MomentModel, data: list[Any], layout: Layout) -> UserFunction:
     """Bind ``model.moments`` to the data. For a model that learns, ``prepare`` X first."""
     X, y = data
     if learns(model):
         X = model.prepare(disposable(X), disposable(y))
+        positions = RowMatcher(data).find_rows(X, lambda others: model.prepare(*others))
+        is_matched = layout.multipliers is not None or layout.clusters or layout.columns
+        if positions is not None and (y is not None or is_matched):
+            raise ValueError(
+                f"{type(model).__name__}.prepare returned the rows in another order, so they no "
+                "longer belong to y, the weights or the clusters. Keep the order, and sort X "
+                "before fit."
+            )
     return UserFunction(model.moments, [X, y], "moment function")

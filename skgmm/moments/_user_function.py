@@ -14,9 +14,11 @@ import pandas as pd
 from skgmm._data.containers import disposable, widened
 from skgmm._data.options import listing
 from skgmm._data.restrictions import read_start
+from skgmm._data.results import RowMatcher, call_on_rows, index_of, read_column_names, read_floats
 from skgmm._data.sample import Sample
 from skgmm._engine.method import Result
 from skgmm._numerics.linalg import Array
+from skgmm._problem.diagnostics import Diagnostics
 from skgmm._typing import ParameterValues
 from skgmm.exceptions import DataWarning
 
@@ -32,15 +34,38 @@ class UserFunction:
     """A user's function of theta, which must always return the shape that it first returned.
 
     The function cannot corrupt the data by writing to its arguments, and a later call cannot change
-    an earlier result. ``what`` names the function in error messages.
+    an earlier result.
+
+    Parameters
+    ----------
+    what : str
+        Names the function in error messages.
+    by_label : bool
+        Whether to put the rows of a pandas result back in the order of X.
+
+    Attributes
+    ----------
+    columns, index : list of str, optional
+        The names of the result's columns and, for a Jacobian, of its rows.
+    positions : ndarray, optional
+        If the latest result had the rows of X in another order: where each of those rows was.
+    error : Exception, optional
+        The latest error at a trial value of theta, from which the solver stepped back.
     """
 
-    def __init__(self, function: Callable[..., Any], arguments: list[Any], what: str) -> None:
+    def __init__(
+        self, function: Callable[..., Any], arguments: list[Any], what: str, by_label: bool = True
+    ) -> None:
         self.function = function
         self.arguments = arguments
         self.what = what
+        self.by_label = by_label
         self.shape: tuple[int, ...] | None = None
         self.columns: list[str] | None = None
+        self.index: list[str] | None = None
+        self.positions: Array | None = None
+        self.error: Exception | None = None
+        self._matcher = RowMatcher(arguments)
         try:
             inspect.signature(function).bind(None, *arguments)
         except ValueError:  # some compiled functions have no signature
@@ -57,23 +82,30 @@ class UserFunction:
 
     def uncopied(self, theta: Array) -> Array:
         """Return the function's own array, which the function's next call may overwrite."""
+
+        @np.errstate(all="ignore")
+        def call(arguments: list[Any]) -> Any:
+            return self.function(theta.copy(), *map(disposable, arguments))
+
         try:
-            values = self._evaluate(theta)
+            result = call(self.arguments)
         except IndexError as error:
-            if "only integers, slices" not in str(error):
-                raise
             raise IndexError(
-                f"The {self.what} indexed an array by a name. theta is a plain array, in the order "
-                "of theta0: unpack it, as in `beta, gamma = theta`, or write theta[0]. For the "
-                "columns of X to have names, pass a data frame."
+                f"The {self.what} raised an IndexError: {error}. theta is a plain array of "
+                f"{len(theta)} number(s), in the order of theta0: unpack it, as in `beta, gamma = "
+                "theta`, or write theta[0]. For the columns of X to have names, pass a data frame."
             ) from error
         except (ArithmeticError, ValueError) as error:
-            numerical = isinstance(error, ArithmeticError | np.linalg.LinAlgError)
-            if self.shape is None or not (numerical or str(error) == "math domain error"):
+            # The function worked at another theta, so this one lies outside its domain.
+            if self.shape is None:
                 raise
+            self.error = error
             return np.full(self.shape, np.nan)  # the solver steps back
-        values = values.astype(float, copy=False)
-        values = values[:, None] if values.ndim == 1 else values
+
+        values = self._read(result)
+        self.positions = self._matcher.find_rows(result, call)
+        if self.by_label and self.positions is not None:
+            values = values[self.positions]
         self.shape = self.shape or values.shape
         if values.shape != self.shape:
             raise ValueError(
@@ -82,16 +114,10 @@ class UserFunction:
             )
         return values
 
-    def _evaluate(self, theta: Array) -> Array:
-        with np.errstate(all="ignore"):
-            result = self.function(theta.copy(), *map(disposable, self.arguments))
-        values = np.asarray(result)
-        if values.dtype.kind == "c":
-            raise ValueError(
-                f"The {self.what} returned complex values. Return the real and imaginary parts as "
-                "separate columns, or bound the parameter that is raised to a power."
-            )
-        if result is None or values.ndim not in (1, 2) or values.dtype.kind not in "biufO":
+    def _read(self, result: Any) -> Array:
+        """Return the result as a matrix of floats, with its columns as in the first result."""
+        values = read_floats(result, f"The {self.what}")
+        if result is None or values.ndim not in (1, 2) or values.dtype.kind != "f":
             layout = "one row per observation and one column per moment. Do not average"
             if self.what == "jacobian":
                 layout = "one row per moment and one column per parameter. Average over the rows"
@@ -99,18 +125,14 @@ class UserFunction:
                 f"The {self.what} returned {type(result).__name__} of shape {values.shape}, but "
                 f"must return numbers, with {layout}."
             )
-        if values.dtype.kind == "f" and values.itemsize < 8:
-            raise ValueError(
-                f"The {self.what} returned {values.dtype}, which is too coarse to differentiate. "
-                "Compute it in float64."
-            )
-        names = list(getattr(result, "columns", ()))
-        if names and all(isinstance(column, str) for column in names):
+        if names := read_column_names(result):
             if self.shape is None:
                 self.columns = names
             elif self.columns and names != self.columns and set(names) == set(self.columns):
                 values = values[:, [names.index(name) for name in self.columns]]
-        return values
+        if self.what == "jacobian" and (index := index_of(result)) is not None:
+            self.index = index.tolist()
+        return values[:, None] if values.ndim == 1 else values
 
     def refuse_if_random(self, theta: Array, first: Array) -> None:
         """Raise if a second call at theta differs from ``first`` by more than rounding error."""
@@ -129,7 +151,8 @@ class UserFunction:
 
     def on_rows(self, index: Array) -> UserFunction:
         """Return the same function, applied to the rows ``index`` of its data. Rows may repeat."""
-        return UserFunction(self.function, drawn_rows(self.arguments, index), self.what)
+        arguments = drawn_rows(self.arguments, index)
+        return UserFunction(self.function, arguments, self.what, self.by_label)
 
     def _agrees_on(self, index: Array, theta: Array, full_result: Array) -> bool:
         """Return whether a call on the rows ``index`` alone reproduces ``full_result[index]``."""
@@ -162,18 +185,80 @@ class UserFunction:
             return "all rows"
         return "positions"
 
-    def pooling_cautions(
+    def diagnose(
+        self,
+        result: Result,
+        full_result: Array,
+        mean_moments: Callable[[Array, Array], Array],
+        is_matched: bool,
+    ) -> Diagnostics:
+        """Return what the user should know about how the function behaved in a fit.
+
+        Parameters
+        ----------
+        full_result : ndarray
+            The function's result at the estimate.
+        mean_moments : callable
+            ``mean_moments(results, rows)`` turns results for ``rows`` into mean moments.
+        is_matched : bool
+            Whether the rows of the result are matched to other data, such as instruments.
+        """
+        if not result.solution.converged:
+            if self.error is None:
+                return Diagnostics()
+            caution = (
+                f"The {self.what} raised {self.error!r} at some trial values, which the search "
+                "then avoided. If that is a fault of the function, correct it."
+            )
+            return Diagnostics(cautions=(caution,))
+        reads = self.reads(result.theta, full_result)
+        if reads == "positions" and is_matched and self._moves_rows(result.theta, full_result):
+            caution = (
+                f"The {self.what} returns the rows in another order than X has them, without "
+                "labels that tell them apart. They are matched to the wrong instruments, weights "
+                "or clusters, so this fit is wrong. Sort X before fit."
+            )
+            return Diagnostics(cautions=(caution,))
+        if reads == "all rows" and (
+            caution := self._inner_step_caution(result, full_result, mean_moments)
+        ):
+            return Diagnostics(cautions=(caution,), has_inner_step=True)
+        return Diagnostics()
+
+    def _moves_rows(self, theta: Array, full_result: Array) -> bool:
+        """Tell whether the results of some rows of X turn up at other positions than theirs.
+
+        The function is given the first half of X. Only results that occur once can be traced.
+        """
+        n_half = len(self.arguments[0]) // 2
+        if len(full_result) != len(self.arguments[0]) or n_half < 5:
+            return False
+        try:
+            half_result = self.on_rows(np.arange(n_half))(theta)
+        except Exception:  # such as a function that reads arrays other than its arguments
+            return False
+        if half_result.shape != (n_half, full_result.shape[1]):
+            return False
+        # Single precision, since the last digits of a matrix product depend on its size.
+        full_keys, half_keys = (
+            pd.util.hash_pandas_object(pd.DataFrame(rows, dtype=np.float32), index=False)
+            for rows in (full_result, half_result)
+        )
+        traceable = full_keys.drop_duplicates(keep=False)
+        found_at = pd.Index(traceable).get_indexer(half_keys)
+        is_traced = found_at >= 0
+        has_moved = traceable.index[found_at[is_traced]] != np.flatnonzero(is_traced)
+        return bool(np.count_nonzero(has_moved) > n_half / 4)
+
+    def _inner_step_caution(
         self, result: Result, full_result: Array, mean_moments: Callable[[Array, Array], Array]
-    ) -> tuple[str, ...]:
+    ) -> str:
         """Return a caution if the standard errors miss an estimation step inside the function.
 
         On each of a few resamples, compare the function's results with the results of the same rows
         in the full sample. The caution is given if the difference would move an estimate by more
-        than 0.3 standard errors. ``mean_moments(results, rows)`` turns results for ``rows`` into
-        mean moments. ``full_result`` is the function's result at the estimate.
+        than 0.3 standard errors.
         """
-        if self.reads(result.theta, full_result) != "all rows":
-            return ()
         shifts = []
         for rows in np.random.default_rng(0).integers(len(full_result), size=(8, len(full_result))):
             try:
@@ -182,7 +267,7 @@ class UserFunction:
                 continue
             shifts.append(result.sensitivity @ mean_moments(change, rows))
         if not (np.square(shifts) > (0.3 * result.cov.std_errors) ** 2).any():
-            return ()
+            return ""
         layout = result.fit.problem.layout
         advice = "Give the step parameters and moments of its own."
         if layout.counts is not None:
@@ -195,7 +280,7 @@ class UserFunction:
         return (
             f"Each row of the {self.what} depends on all the other rows, as it does when the "
             "function takes a mean or fits a regression. The standard errors ignore that inner "
-            f"step, and may be far too large or too small. {advice}",
+            f"step, and may be far too large or too small. {advice}"
         )
 
 
@@ -222,13 +307,16 @@ def arguments_of(sample: Sample) -> list[Any]:
     return [sample.X.for_function(), y]
 
 
-def in_order_of_fit(sample: Sample, columns: dict[str, list[str]]) -> Sample:
-    """Order the columns of frames as in ``fit``, since a function may read them by position."""
+def in_order_of_fit(sample: Sample, columns: dict[str, list[str]], by_name: bool = False) -> Sample:
+    """Order the columns of frames as in ``fit``, since a function may read them by position.
+
+    ``by_name`` says that the code reads columns by name only, so that unused ones may be absent.
+    """
     tables = dict(sample.tables)
     for what in columns.keys() & tables.keys():
         names = columns[what]
         tables[what] = tables[what].ordered(names)
-        if tables[what].names != names[: len(tables[what].names)]:
+        if not by_name and tables[what].names != names[: len(tables[what].names)]:
             absent = [name for name in names if name not in tables[what].names]
             warnings.warn(
                 f"{what} lacks the columns {listing(absent)} that it had in fit, which is wrong "
@@ -251,4 +339,4 @@ def named_start(theta0: ParameterValues | None) -> tuple[list[str], Array]:
 
 
 def call_predict(function: Callable[..., Any], theta: Array, sample: Sample) -> Array:
-    return np.array(function(theta.copy(), sample.X.for_function()))
+    return call_on_rows(lambda X: function(theta.copy(), X), [sample.X.for_function()])

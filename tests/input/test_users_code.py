@@ -14,10 +14,18 @@ from sklearn.model_selection import GridSearchCV, StratifiedKFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
-from skgmm import ClusterCovariance, GMMEstimator, IVRegressor, datasets
+from skgmm import (
+    ClusterCovariance,
+    GELEstimator,
+    GMMEstimator,
+    HACCovariance,
+    IVRegressor,
+    datasets,
+)
 from skgmm.exceptions import DataWarning, ModelWarning
 from skgmm.inference import delta_method
-from skgmm.moments import CrossFit, SimulatedMoments
+from skgmm.moments import CrossFit, NonlinearIV, SimulatedMoments
+from tests.helpers import assert_same
 
 X, Y = datasets.make_partially_linear(600, random_state=0)
 ROLES = {"endogenous": "x", "instruments": "z", "exogenous": ["w0", "w1"]}
@@ -155,3 +163,155 @@ def test_an_endogenous_interaction_needs_its_other_main_effect():
     dummies = IVRegressor(formula="C(group) + old + [x + x:old ~ z + z:old]")
     with pytest.warns(DataWarning, match="redundant"):
         assert_allclose(absorbed.params_, dummies.fit(data, Y).params_[["x", "x:old"]])
+
+
+# Labels, masks and precision
+
+RANDOM = np.random.default_rng(0)
+FIRMS = pd.DataFrame({"firm": np.tile(np.arange(60), 10), "year": np.repeat(np.arange(10), 60)})
+FIRMS["x"], FIRMS["u"] = RANDOM.normal(size=(2, 60))[:, FIRMS["firm"]] + RANDOM.normal(
+    size=(2, 600)
+)
+FIRMS["y"] = 1 + FIRMS["x"] + FIRMS["u"]
+INDEXES = {
+    "plain": FIRMS,
+    "shuffled": FIRMS.sample(frac=1, random_state=0),
+    "text": FIRMS.rename(index="row {}".format),
+}
+ALL_ERRORS = pd.Series(0.0, [*range(600), *INDEXES["text"].index])
+ARRANGEMENTS = {
+    "by firm": lambda data: data.sort_values(["firm", "year"]),
+    "by label": lambda data: data.sort_index(),
+    "new labels": lambda data: data.reset_index(drop=True),
+    "looked up": lambda data: data.assign(u=ALL_ERRORS.loc[data.index]).reset_index(drop=True),
+}
+
+
+def fit_arranged(kind, data, arrange):
+    def residual(theta, data):
+        data = arrange(data)
+        return data["y"] - theta[0] - theta[1] * data["x"]
+
+    def moments(theta, data):
+        u = residual(theta, data)
+        return pd.DataFrame({"u": u, "ux": u * arrange(data)["x"]})
+
+    if kind == "residual":
+        return GMMEstimator(NonlinearIV(residual, exogenous=["x"]), [0, 0]).fit(data)
+    if kind == "weights":
+        return GMMEstimator(moments, [0, 0]).fit(data, sample_weight=1 + data["year"])
+    return GMMEstimator(moments, [0, 0], covariance=ClusterCovariance("firm")).fit(data)
+
+
+@pytest.mark.parametrize("arrangement", ARRANGEMENTS)
+@pytest.mark.parametrize("index", INDEXES)
+@pytest.mark.parametrize("kind", ["residual", "clusters", "weights"])
+def test_a_result_is_matched_by_label(kind, index, arrangement):
+    found = fit_arranged(kind, INDEXES[index], ARRANGEMENTS[arrangement])
+    assert_same(found, fit_arranged(kind, FIRMS, lambda data: data))
+
+
+@pytest.mark.parametrize("kind", ["residual", "clusters", "weights"])
+def test_rows_that_are_sorted_without_their_labels_draw_a_warning(kind):
+    with pytest.warns(ModelWarning, match="another order"):
+        fit_arranged(kind, FIRMS, lambda data: data.sort_values("firm", ignore_index=True))
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.filterwarnings("ignore:The index of X")
+def test_a_function_may_put_a_series_in_order(weighted):
+    def moments(theta, data):
+        return data.sort_index()["y"] - theta[0]
+
+    fits = [
+        GMMEstimator(moments, [0], covariance=HACCovariance("bartlett", 70)).fit(
+            data, sample_weight=1 + data["year"] if weighted else None
+        )
+        for data in (INDEXES["shuffled"], FIRMS)
+    ]
+    assert_same(*fits)
+
+
+def test_predictions_and_jacobians_are_matched_by_label():
+    def moments(theta, data):
+        u = data["y"] - theta[0] - theta[1] * data["x"]
+        return pd.DataFrame({"u": u, "ux": u * data["x"]})
+
+    def jacobian(theta, data):
+        mean, square = data["x"].mean(), data["x"].pow(2).mean()
+        return -pd.DataFrame({"b": [square, mean], "a": [mean, 1]}, index=["ux", "u"])
+
+    def predict(theta, data):
+        return theta[0] + theta[1] * data.sort_values("x")["x"]
+
+    options = {"jacobian": jacobian, "predict_function": predict}
+    fit = GMMEstimator(moments, {"a": 0, "b": 0}, **options).fit(FIRMS)
+    want = IVRegressor(formula="y ~ x").fit(FIRMS)
+    assert_same(fit, want)
+    assert np.allclose(fit.predict(FIRMS), want.predict(FIRMS))
+
+
+@pytest.mark.parametrize(
+    "log", [np.log, np.ma.log, lambda x: pd.Series(np.log(x), dtype="Float64").mask(x == 0)]
+)
+def test_rows_that_no_start_makes_finite_are_named(log):
+    x = np.exp(FIRMS["x"].to_numpy())
+    x[[117, 240]] = 0
+    with pytest.raises(ValueError, match=r"rows \[117, 240\] are not finite at other"):
+        GMMEstimator(lambda theta, x: log(x) - theta[0], [1.0]).fit(x)
+
+
+def test_rows_that_another_start_makes_finite_are_not_blamed():
+    with pytest.raises(ValueError, match="another theta0"):
+        GMMEstimator(lambda theta, x: np.log(x - theta[0]), [-2.0]).fit(FIRMS["x"])
+
+
+def test_a_mean_that_is_repeated_in_every_row_draws_a_warning():
+    def moments(theta, x):
+        return np.column_stack([x - theta[0], np.full(len(x), x.var() - theta[1])])
+
+    with pytest.warns(ModelWarning) as caught:
+        GMMEstimator(moments, [0, 1], method="onestep").fit(FIRMS["x"].to_numpy())
+    assert any("['g1'] are the same in every row" in str(w.message) for w in caught)
+
+
+def test_the_search_steps_back_from_any_value_error():
+    def moments(theta, x):
+        if theta[0] < 0:
+            raise ValueError("whatever the library says")
+        return x - theta[0] ** 0.5
+
+    x = 0.1 + 0.01 * FIRMS["x"]
+    assert GMMEstimator(moments, [25.0]).fit(x).params_.item() == pytest.approx(x.mean() ** 2)
+    with pytest.warns(UserWarning) as caught:
+        GMMEstimator(moments, [25.0]).fit(-x)
+    assert any("whatever the library says" in str(w.message) for w in caught)
+
+
+@pytest.mark.parametrize("estimator", [GMMEstimator, GELEstimator])
+@pytest.mark.parametrize("exact_jacobian", [False, True])
+def test_single_precision_inside_a_function_is_solved_and_named(estimator, exact_jacobian):
+    z = np.column_stack([np.ones(3000), np.random.default_rng(0).normal(size=(3000, 5))])
+    y = np.random.default_rng(1).poisson(np.exp(0.2 * z[:, :3].sum(axis=1)))
+    calls = []
+
+    def fit(dtype):
+        def moments(theta, z, y):
+            calls.append(dtype)
+            return z * (y - np.exp(z[:, :3].astype(dtype) @ theta.astype(dtype)))[:, None]
+
+        def jacobian(theta, z, y):
+            return -(z.T * np.exp(z[:, :3] @ theta)) @ z[:, :3] / len(y)
+
+        given = jacobian if exact_jacobian else None
+        return estimator(moments, np.zeros(3), jacobian=given).fit(z, y)
+
+    single, double = fit(np.float32), fit(np.float64)
+    assert_same(single, double, 1e-3)
+    assert "float32" in str(single.summary()) and "float32" not in str(double.summary())
+    assert calls.count(np.float32) < 4 * calls.count(np.float64)
+
+
+def test_rows_that_are_sorted_under_repeated_labels_draw_a_warning():
+    with pytest.warns(ModelWarning, match="another order"):
+        fit_arranged("residual", FIRMS.set_axis(FIRMS["year"].to_numpy()), ARRANGEMENTS["by firm"])
