@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from decimal import Decimal
 from numbers import Real
 
@@ -11,6 +12,7 @@ import pandas as pd
 
 from skgmm._numerics.linalg import Array
 
+_ROWS_PER_LEVEL = 5  # with fewer on average, dates or numbers as text are no factor
 _NUMBER_AS_TEXT = re.compile(
     r"\s*[-+(\u2212]?[$€£]?\s*[\d.,' \xa0]*\d[\d.,]*([eE][-+]?\d+)?\s*[%)€-]?\s*"
 )
@@ -52,17 +54,61 @@ def as_numbers(column: pd.Series, where: str, encodable: bool = True) -> Array:
     return numbers
 
 
+def as_binary(column: pd.Series, what: str) -> Array:
+    """Convert a column to floats, and raise unless each is 0 or 1. ``what`` names the column."""
+    if len(invalid := column[~column.astype(object).isin([0, 1])]):
+        raise ValueError(
+            f"{what} must hold only 0 and 1; it has {invalid.tolist()[0]!r}. Recode it."
+        )
+    return column.to_numpy(dtype=float)
+
+
+def is_factor(column: pd.Series, where: str, warn: Callable[[str], object]) -> bool:
+    """Tell whether a column holds the levels of a factor, in place of numbers.
+
+    Dates, and numbers that are stored as text or as objects, could be either. If they have few
+    values they are a factor, and ``warn`` is told so. If not, they must convert to numbers.
+    """
+    if column.dtype.kind in "biufc":
+        return False
+    levels = column.dropna().unique()
+    has_few_levels = len(levels) <= len(column) / _ROWS_PER_LEVEL
+    is_declared = isinstance(column.dtype, pd.CategoricalDtype)
+    kind = "categorical" if is_declared else pd.api.types.infer_dtype(levels)
+    if is_declared or (kind == "string" and _find_misread_number(column) is None):
+        if len(levels) > len(column) / 2:
+            warn(
+                f"{where} has {len(levels):,} levels in {len(column):,} rows, so its dummies "
+                "predict almost nothing. Merge the levels, or leave it out."
+            )
+        return True
+    if kind in ("boolean", "floating", "mixed-integer-float", "decimal") or not has_few_levels:
+        as_numbers(column, where)  # refuses dates and text
+        return False
+    warn(
+        f"{where} is not stored as numbers, so each of its {len(levels):,} values gets a dummy. If "
+        'you mean that, convert it with .astype("category"); if not, convert it to numbers.'
+    )
+    return True
+
+
 def refuse_numbers_as_text(column: pd.Series, where: str) -> None:
     """Raise if a text column looks like numbers that were misread."""
-    distinct = [str(value) for value in column.dropna().unique()[:1000]]
-    non_numeric = [value for value in distinct if not _NUMBER_AS_TEXT.fullmatch(value)]
-    if distinct and len(non_numeric) <= len(distinct) / 2:
-        unreadable = pd.to_numeric(pd.Series(distinct), errors="coerce").isna()
-        example = non_numeric[0] if non_numeric else distinct[unreadable.argmax()]
+    if (example := _find_misread_number(column)) is not None:
         raise ValueError(
             f"{where} holds numbers that were read as text, such as {example!r}. Read the file "
             "again with the right decimal=, thousands= or na_values=, or use pandas.to_numeric."
         )
+
+
+def _find_misread_number(column: pd.Series) -> str | None:
+    """If most of a text column's values are numbers, return one that shows why it is text."""
+    distinct = [str(value) for value in column.dropna().unique()[:1000]]
+    non_numeric = [value for value in distinct if not _NUMBER_AS_TEXT.fullmatch(value)]
+    if not distinct or len(non_numeric) > len(distinct) / 2:
+        return None
+    unreadable = pd.to_numeric(pd.Series(distinct), errors="coerce").isna()
+    return non_numeric[0] if non_numeric else distinct[unreadable.argmax()]
 
 
 def _category_error(where: str, kind: str, encodable: bool) -> ValueError:

@@ -260,6 +260,25 @@ def predict_with(learner: BaseEstimator, features: Features, rows: Array | None 
     return prediction
 
 
+def check_learning(learner: BaseEstimator, predictions: list[Array], name: str) -> str:
+    """Return a caution if a learner ignores what it is fitted to.
+
+    ``predictions`` are those of its fits to different data, all for the same rows. A learner that
+    predicts a constant is exempt, since that states a known value, such as a chance of assignment.
+    """
+    while isinstance(learner, Pipeline):
+        learner = learner[-1]
+    first, *others = predictions
+    is_unmoved = others and np.ptp(first) and all(np.array_equal(first, other) for other in others)
+    if not (is_unmoved or clone(learner) is learner):
+        return ""
+    return (
+        f"The learner for {name} ignores the data that it is fitted to, as a FrozenEstimator does. "
+        "Unless it was trained for that very column, and on other rows, the estimate is biased. "
+        "Pass a learner that is not yet fitted."
+    )
+
+
 def unwrapped(learner: BaseEstimator) -> BaseEstimator | None:
     """Return the fitted scikit-learn estimator inside a Blend, Renaming or TwoValues wrapper."""
     if isinstance(learner, Blend):

@@ -45,6 +45,13 @@ def as_list(value: object) -> list[Any]:
     return list(value) if np.iterable(value) and not isinstance(value, str) else [value]
 
 
+def require_one_role(**roles: list[Any]) -> None:
+    """Refuse a column that is listed twice."""
+    columns = [column for role in roles.values() for column in role]
+    if twice := sorted({str(column) for column in columns if columns.count(column) > 1}):
+        raise ValueError(f"{twice} is listed twice among {', '.join(roles)}. Give it one role.")
+
+
 def positions_of(keys: object, names: list[str], what: str) -> list[int]:
     """Look up parameters or moments by name or position."""
     positions = []

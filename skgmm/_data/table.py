@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import difflib
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
@@ -116,6 +117,12 @@ class Table:
             return data
         if np.ma.is_masked(data):
             data = data.astype(float).filled(np.nan)
+        if isinstance(data, Mapping) or (
+            isinstance(data, list | tuple) and data and isinstance(data[0], Mapping)
+        ):
+            raise ValueError(
+                f"{self.what} is a dict, or a list of dicts. Pass pandas.DataFrame({self.what})."
+            )
         try:
             array = np.asarray(data)
         except ValueError as error:
@@ -137,6 +144,11 @@ class Table:
 
     def __len__(self) -> int:
         return int(self._data.shape[0]) if self.rows is None else len(self.rows)
+
+    @property
+    def positions(self) -> Array:
+        """The position of each row in the user's data."""
+        return np.arange(len(self)) if self.rows is None else self.rows
 
     @property
     def schema(self) -> Schema:

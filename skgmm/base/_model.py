@@ -41,6 +41,7 @@ class MomentModel(BaseEstimator, ABC):
         Each row's moments have random draws of their own. Frequency weights are then refused,
         since they would count one draw many times.
 
+    :func:`read_columns` reads the columns of X in any container, and
     :func:`skgmm.testing.check_moment_model` tests a subclass.
 
     Examples
@@ -109,8 +110,11 @@ class MomentModel(BaseEstimator, ABC):
 
         Returns
         -------
-        list of str or int, or None
-            None, the default, means all of them.
+        list of str or int, dict or None
+            None, the default, means all of them. With ``{"formula": "y ~ w + [x ~ z]"}``, the
+            other methods get the formula's columns as X, in a pandas frame of floats, and its left
+            side as y. ``predict`` gets the regressors only, and ``learn`` finds the role of each
+            column in ``info.roles``.
         """
         return None
 

@@ -22,6 +22,9 @@ class RowInfo:
         The name of each moment. It is empty in ``learn``, which comes before the moments.
     calibrated : bool
         Whether the estimator has ``calibrated=True``.
+    roles : dict
+        In ``learn`` of a model with a formula: the names of the columns of X that are "exogenous",
+        "endogenous" and "instruments". The constant is the exogenous column "intercept".
 
     Examples
     --------
@@ -44,6 +47,7 @@ class RowInfo:
         self._layout = _layout
         self.moment_names = list(_moment_names)
         self.calibrated = _calibrated
+        self.roles: dict[str, list[str]] = {}
         self._homoskedastic = _homoskedastic
         self._warnings: list[str] = []
         self._if_singular = ""

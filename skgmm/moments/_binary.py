@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from skgmm._data.convert import as_binary
+from skgmm._data.options import as_list, require_one_role
 from skgmm._numerics.linalg import Array
 from skgmm._storage import stored
 from skgmm._typing import Keys, TableLike
-from skgmm.base import MomentModel, RowInfo
-
-from ._frames import as_frame, binary, chosen, listed, numbers, require_one_role
+from skgmm.base import MomentModel, RowInfo, read_columns
 
 _CDF = {"probit": special.ndtr, "logit": special.expit}
 _N_QUANTILES = 200  # predict averages over this many quantiles of the first-stage residuals
@@ -44,6 +44,9 @@ class BinaryIV(MomentModel):
         The excluded instruments: at least as many as there are endogenous columns.
     exogenous : list of str or int, optional
         The controls. An intercept is always added.
+    formula : str, optional
+        In place of the three roles: ``"y ~ a + I(a**2) + C(b) + [x ~ z1 + z2]"``. Without a left
+        side, y comes from ``fit``. A formula is Python code: never take one from a stranger.
 
     Examples
     --------
@@ -60,6 +63,10 @@ class BinaryIV(MomentModel):
 
     orthogonal = True  # the moments do not depend on anything that learn estimates
 
+    # For models that were stored before these existed.
+    formula: str | None = None
+    roles_: dict[str, list[Any]] | None = None
+
     def __init__(
         self,
         link: str = "probit",
@@ -67,31 +74,46 @@ class BinaryIV(MomentModel):
         endogenous: Keys = None,
         instruments: Keys = None,
         exogenous: Keys = None,
+        formula: str | None = None,
     ) -> None:
         self.link = link
         self.endogenous = endogenous
         self.instruments = instruments
         self.exogenous = exogenous
+        self.formula = formula
 
-    def columns(self) -> list[str | int]:
-        """Check the arguments, and return the columns that the model reads."""
+    def columns(self) -> list[str | int] | dict[str, str]:
+        """Check the arguments, and return the columns that the model reads, or its formula."""
         if self.link not in _CDF:
             raise ValueError(f"link must be 'probit' or 'logit'; got {self.link!r}.")
-        endogenous, instruments = listed(self.endogenous), listed(self.instruments)
-        if len(instruments) < len(endogenous) or (instruments and not endogenous):
+        roles = self._roles
+        if self.formula is None:
+            _require_instruments(roles)
+            require_one_role(**roles)
+            return roles["exogenous"] + roles["endogenous"] + roles["instruments"]
+        if any(given is not None for given in (self.endogenous, self.instruments, self.exogenous)):
             raise ValueError(
-                f"BinaryIV has {len(endogenous)} endogenous column(s) and {len(instruments)} "
-                "instrument(s). Give each endogenous column at least one instrument, or give "
-                "neither."
+                "Give either a formula or endogenous, instruments and exogenous, not both."
             )
-        exogenous = listed(self.exogenous)
-        require_one_role(endogenous=endogenous, instruments=instruments, exogenous=exogenous)
-        return exogenous + endogenous + instruments
+        return {"formula": self.formula}
 
-    def _with_controls(self, frame: pd.DataFrame, columns: Keys) -> Array:
-        """Return a matrix of the constant, the controls and then ``columns``."""
-        values = numbers(frame, listed(self.exogenous) + listed(columns))
-        return np.column_stack([np.ones(len(frame)), values])
+    @property
+    def _roles(self) -> dict[str, list[Any]]:
+        """The columns of X in each role. Those of a formula are known once ``learn`` has run."""
+        names = ("endogenous", "instruments", "exogenous")
+        return self.roles_ or {role: as_list(getattr(self, role)) for role in names}
+
+    def _read(self, X: TableLike, *roles: str) -> pd.DataFrame:
+        """Return the constant, the controls, and then the columns that have these roles."""
+        keys = [key for role in ("exogenous", *roles) for key in self._roles[role]]
+        columns = read_columns(X, keys)
+        if self.formula is None:  # a formula brings its own constant
+            if "intercept" in columns:
+                raise ValueError(
+                    "A column is named 'intercept', and BinaryIV adds its own. Rename it."
+                )
+            columns.insert(0, "intercept", 1.0)
+        return columns
 
     def prepare(self, X: TableLike, y: TableLike | None) -> Array:
         """Return the constant, the controls, the endogenous columns and the instruments.
@@ -105,12 +127,12 @@ class BinaryIV(MomentModel):
         -------
         ndarray
         """
-        return self._with_controls(as_frame(X), listed(self.endogenous) + listed(self.instruments))
+        return self._read(X, "endogenous", "instruments").to_numpy()
 
     def _split(self, columns: Array) -> tuple[Array, Array, Array]:
         """Return the regressors, the endogenous ones among them, and all the instruments."""
-        first = 1 + len(listed(self.exogenous))
-        endogenous = slice(first, first + len(listed(self.endogenous)))
+        stop = columns.shape[1] - len(self._roles["instruments"])
+        endogenous = slice(stop - len(self._roles["endogenous"]), stop)
         instruments = np.delete(columns, endogenous, axis=1)
         return columns[:, : endogenous.stop], columns[:, endogenous], instruments
 
@@ -126,12 +148,13 @@ class BinaryIV(MomentModel):
         """
         if y is None:
             raise ValueError("BinaryIV needs the outcome as y.")
-        outcome = binary(y, "The outcome y")
+        outcome = _read_outcome(y)
+        if self.formula is not None:
+            self.roles_ = info.roles
+            _require_instruments(info.roles)
+        names = list(self._read(X, "endogenous", "instruments"))
         columns = self.prepare(X, y)
-        names = [str(name) for name in chosen(as_frame(X), self.columns())]
-        if "intercept" in names:
-            raise ValueError("A column is named 'intercept', and BinaryIV adds its own. Rename it.")
-        _require_full_rank(columns, ["intercept", *names])
+        _require_full_rank(columns, names)
         regressors, endogenous, instruments = self._split(columns)
         weights = np.ones(len(outcome)) if info.weights is None else info.weights
         root_weights = np.sqrt(weights)[:, None]
@@ -143,7 +166,7 @@ class BinaryIV(MomentModel):
 
         # Split the names as the columns were split, by treating them as a matrix of one row.
         regressor_names, endogenous_names, instrument_names = (
-            part[0] for part in self._split(np.array([["intercept", *names]]))
+            part[0] for part in self._split(np.array([names]))
         )
         self.names_ = [*map(str, regressor_names), *(f"residual:{x}" for x in endogenous_names)]
         self.names_ += [f"first:{x}:{z}" for x in endogenous_names for z in instrument_names]
@@ -177,7 +200,7 @@ class BinaryIV(MomentModel):
         # The robust F statistic of the excluded instruments.
         weights = np.ones(len(column)) if info.weights is None else info.weights
         projection = np.linalg.pinv(instruments * np.sqrt(weights)[:, None]) * np.sqrt(weights)
-        excluded = projection[-len(listed(self.instruments)) :]
+        excluded = projection[-len(self._roles["instruments"]) :]
         influence = excluded * residuals
         if info.n_obs != len(column):  # frequency weights
             influence = influence / np.sqrt(weights)
@@ -286,7 +309,7 @@ class BinaryIV(MomentModel):
         -------
         ndarray of shape (n,)
         """
-        regressors = self._with_controls(as_frame(X), self.endogenous)
+        regressors = self._read(X, "endogenous").to_numpy()
         index = regressors @ theta[: regressors.shape[1]]
         loadings = theta[regressors.shape[1] :][: len(self.residual_covariance_)]
         shifts = self.quantiles_ * np.sqrt(loadings @ self.residual_covariance_ @ loadings)
@@ -314,8 +337,30 @@ class BinaryIV(MomentModel):
         ndarray of shape (n,)
         """
         _, coefficients, residuals = self._stages(theta, self.prepare(X, y))
-        regressors = self._with_controls(as_frame(changed), self.endogenous)
+        regressors = self._read(changed, "endogenous").to_numpy()
         return _CDF[self.link](np.hstack([regressors, residuals]) @ coefficients)
+
+
+def _read_outcome(y: TableLike) -> Array:
+    outcomes = read_columns(y, slice(None), numeric=False)
+    if outcomes.shape[1] > 1:
+        raise ValueError("BinaryIV takes a y of one column. Fit each outcome by itself.")
+    outcome = as_binary(outcomes.iloc[:, 0], "The outcome y")
+    if outcome.min() == outcome.max():
+        raise ValueError(
+            f"The outcome y is {outcome[0]:g} in every row, so there is nothing to explain. Check "
+            "how it was coded."
+        )
+    return outcome
+
+
+def _require_instruments(roles: dict[str, list[Any]]) -> None:
+    n_endogenous, n_instruments = len(roles["endogenous"]), len(roles["instruments"])
+    if n_instruments < n_endogenous or (n_instruments and not n_endogenous):
+        raise ValueError(
+            f"BinaryIV has {n_endogenous} endogenous column(s) and {n_instruments} instrument(s). "
+            "Give each endogenous column at least one instrument, or give neither."
+        )
 
 
 def _require_full_rank(columns: Array, names: list[str]) -> None:

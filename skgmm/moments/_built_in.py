@@ -5,6 +5,8 @@ from __future__ import annotations
 import copy
 import warnings
 from abc import abstractmethod
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import ClassVar, TypeVar
 
@@ -23,6 +25,7 @@ from skgmm._storage import stored
 from skgmm._typing import ParameterValues, TableLike
 from skgmm.base import MomentModel
 
+from ._formula_model import FormulaModelDriver
 from ._function import FunctionProblem
 from ._subclass import SubclassModelDriver, learns, x_and_y
 
@@ -186,7 +189,12 @@ def _fast_driver(model: BuiltInModel) -> ModelDriver:
 def model_driver(model: MomentModel) -> ModelDriver:
     """Return a driver that has learnt nothing yet, and shares no state with the model."""
     if not isinstance(model, BuiltInModel):
-        return SubclassModelDriver(clone(model))
+        model = clone(model)
+        with suppress(Exception):  # fit calls columns() again, and so raises any error in its turn
+            columns = model.columns()
+            if isinstance(columns, Mapping) and set(columns) == {"formula"}:
+                return FormulaModelDriver(model, columns["formula"])
+        return SubclassModelDriver(model)
     kind = type(model)
     if learns(model) or (kind.start, kind.moments) != (BuiltInModel.start, BuiltInModel.moments):
         # The shortcuts know nothing of moments that a subclass may have changed.

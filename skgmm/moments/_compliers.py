@@ -7,21 +7,23 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from sklearn import config_context
 from sklearn.base import BaseEstimator
-from sklearn.compose import make_column_selector, make_column_transformer
+from sklearn.compose import make_column_transformer
 from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
+from skgmm._data.convert import as_binary, as_numbers, is_factor
 from skgmm._data.learners import check_classifier
+from skgmm._data.options import as_list, require_one_role
 from skgmm._numerics.linalg import Array
 from skgmm._storage import stored
 from skgmm._typing import Keys, TableLike
-from skgmm.base import MomentModel, RowInfo
+from skgmm.base import MomentModel, RowInfo, read_columns
 
 from ._crossfit import CrossFit, CrossFitted
-from ._frames import as_frame, binary, chosen, listed, numbers, require_one_role
 
 
 @stored("ComplierEffect")
@@ -45,7 +47,8 @@ class ComplierEffect(MomentModel):
         The column that is 1 for those who were offered the treatment, and otherwise 0. It must be
         as good as random given the controls, and must discourage nobody.
     controls : list of str or int, optional
-        Columns that were fixed before the assignment. The learners get them as they are in X.
+        Columns that were fixed before the assignment. Your own learners get them as they are in X.
+        The default learners scale numbers, and make dummies of text and categories.
     by : list of str or int, optional
         Numeric columns by which to describe the compliers and their effect. They are controls too.
     outcome_learner : estimator, optional
@@ -108,38 +111,43 @@ class ComplierEffect(MomentModel):
 
     @property
     def _controls(self) -> list[str | int]:
-        return list(dict.fromkeys(listed(self.controls) + listed(self.by)))
+        return list(dict.fromkeys(as_list(self.controls) + as_list(self.by)))
 
     def columns(self) -> list[str | int]:
         """Check the arguments, and return the columns that the model reads."""
-        if len(listed(self.treatment)) != 1 or len(listed(self.assignment)) != 1:
+        if len(as_list(self.treatment)) != 1 or len(as_list(self.assignment)) != 1:
             raise ValueError("ComplierEffect needs one column as treatment and one as assignment.")
         if not isinstance(self.clip, Real) or not 0 < self.clip < 0.5:
             raise ValueError(f"clip must lie between 0 and 0.5; got {self.clip!r}.")
         # Treatment and assignment may be the same column, as they are if everyone complies.
-        design = list(dict.fromkeys(listed(self.treatment) + listed(self.assignment)))
+        design = list(dict.fromkeys(as_list(self.treatment) + as_list(self.assignment)))
         require_one_role(treatment=design, controls=self._controls)
         return design + self._controls
 
     def _read(self, X: TableLike, y: Any) -> tuple[pd.DataFrame, Array, Array, Array]:
         """Return the controls, the outcome, the take-up and the assignment."""
-        if y is None or np.ndim(y) > 1:
+        outcomes = None if y is None else read_columns(y, slice(None), numeric=False)
+        if outcomes is None or outcomes.shape[1] > 1:
             raise ValueError("ComplierEffect needs the outcome as y, in one column.")
-        frame = as_frame(X)
-        took = binary(chosen(frame, listed(self.treatment)), "The treatment")
-        offered = binary(chosen(frame, listed(self.assignment)), "The assignment")
-        controls = chosen(frame, self._controls).rename(columns=str)
+        outcome = as_numbers(outcomes.iloc[:, 0], "The outcome y", encodable=False).astype(float)
+        took, offered = (
+            as_binary(read_columns(X, column, numeric=False).iloc[:, 0], what)
+            for column, what in [
+                (self.treatment, "The treatment"),
+                (self.assignment, "The assignment"),
+            ]
+        )
+        controls = read_columns(X, self._controls, numeric=False)
         if not self._controls:
             controls = controls.assign(constant=1.0)
-        return controls, np.asarray(y, dtype=float), took, offered
+        return controls, outcome, took, offered
 
-    def _default(self, final: BaseEstimator) -> BaseEstimator:
+    def _default(self, final: BaseEstimator, factors: list[str]) -> BaseEstimator:
         """Return the default learner: ``final`` on the encoded controls, or else the mean."""
         if not self._controls:
             return DummyRegressor()
-        categorical = make_column_selector(dtype_exclude=["number", "bool"])
         dummies = OneHotEncoder(handle_unknown="ignore", sparse_output=False)
-        encoder = make_column_transformer((dummies, categorical), remainder=StandardScaler())
+        encoder = make_column_transformer((dummies, factors), remainder=StandardScaler())
         return make_pipeline(encoder, final)
 
     def learn(self, X: TableLike, y: TableLike | None, info: RowInfo) -> None:
@@ -155,6 +163,16 @@ class ComplierEffect(MomentModel):
         controls, outcome, took, offered = self._read(X, y)
         if offered.min() == offered.max():
             raise ValueError("Everyone has the same assignment, so there is nothing to compare.")
+        factors = []
+        if any(
+            learner is None
+            for learner in (self.outcome_learner, self.treatment_learner, self.assignment_learner)
+        ):
+            factors = [
+                name
+                for name, column in controls.items()
+                if is_factor(column, f"Column {name!r} of X", info.warn)
+            ]
 
         def cross_fit(
             learner: BaseEstimator | None,
@@ -162,9 +180,13 @@ class ComplierEffect(MomentModel):
             target: Array,
             where: Array | None = None,
         ) -> CrossFitted:
-            learner = self._default(default) if learner is None else learner
             folds = CrossFit(learner, cv=self.cv, random_state=self.random_state)
-            return folds.learn(controls, target, info, where=where)
+            if learner is not None:
+                return folds.learn(controls, target, info, where=where)
+            folds.learner = self._default(default, factors)
+            # The default learners take the weights, whether or not the user routes metadata.
+            with config_context(enable_metadata_routing=False):
+                return folds.learn(controls, target, info, where=where)
 
         if self.outcome_learner is not None:
             advice = "Make outcome_learner a regressor."
@@ -180,10 +202,8 @@ class ComplierEffect(MomentModel):
         )
         self._warn_of_overlap(self.assignment_.predict(controls), info)
         self._warn_of_take_up(self.prepare(X, y)[:, 1], info)
-        frame = as_frame(X)
-        self.names_ = [
-            str(name) for name in chosen(frame, listed(self.treatment) + listed(self.by))
-        ]
+        described = as_list(self.treatment) + as_list(self.by)
+        self.names_ = list(read_columns(X, described, numeric=False))
 
     def _warn_of_overlap(self, chances: Array, info: RowInfo) -> None:
         if count := np.count_nonzero(np.abs(chances - 0.5) > 0.5 - self.clip):
@@ -237,7 +257,7 @@ class ComplierEffect(MomentModel):
 
         on_outcome = effect_on(outcome, self.outcome_0_, self.outcome_1_)
         on_take_up = effect_on(took, self.treatment_0_, self.treatment_1_)
-        return np.column_stack([on_outcome, on_take_up, numbers(as_frame(X), listed(self.by))])
+        return np.column_stack([on_outcome, on_take_up, read_columns(X, self.by)])
 
     def start(self, X: TableLike, y: TableLike | None) -> dict[str, float]:
         """Name the parameters, and solve the unweighted moments for a start.

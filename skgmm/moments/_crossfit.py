@@ -27,6 +27,7 @@ from skgmm._data.folds import (
 )
 from skgmm._data.learners import (
     check_classifier,
+    check_learning,
     fit_learner,
     predict_with,
     row_arguments,
@@ -45,6 +46,8 @@ from skgmm.base import RowInfo
 from ._lasso import PluginLasso
 
 ROLES = ("outcome", "endogenous", "instruments")
+# With more observations than this, the learners get frequency weights in place of repeated rows.
+_MOST_REPEATED = 1_000_000
 
 
 @stored("CrossFit")
@@ -65,9 +68,10 @@ class CrossFit(BaseEstimator):
     cv : int, splitter or list of (train, test), default=5
         A number of folds follows the covariance: clusters and entities stay whole, and under a HAC
         a fold is a run of periods. A splitter gets the clusters as its groups, and a stratified one
-        balances the first endogenous column. The bootstrap replaces folds that would separate the
-        copies of a row. ``cv=1`` fits all the rows without cross-fitting, which is valid for
-        :class:`PluginLasso`, and not for flexible learners.
+        balances the first endogenous column. Under frequency weights, a number of folds deals out
+        the observations, and not the rows that count them. The bootstrap replaces folds that would
+        separate the copies of a row. ``cv=1`` fits all the rows without cross-fitting, which is
+        valid for :class:`PluginLasso`, and not for flexible learners.
     n_repeats : int, default=1
         The number of different splits. The estimate is their median, and its variance the median
         of their variances plus their squared distances from it. Tests that take the data use the
@@ -187,7 +191,8 @@ class CrossFitted:
     Attributes
     ----------
     folds : ndarray of int
-        The fold in which each training row was held out.
+        The fold in which each training row was held out. Under frequency weights, that is the fold
+        with most of the row's observations.
     loss : float
         The mean squared error of the held-out predictions.
     r2 : float
@@ -210,6 +215,7 @@ class CrossFitted:
     r2: float = np.nan
     _names: tuple[str, ...] = ()
     _digest: bytes = b""
+    _shares: Array | None = None  # under frequency weights: the share of each row in each fold
 
     @property
     def estimators(self) -> list[Any]:
@@ -251,10 +257,11 @@ class CrossFitted:
         return self._average(features)
 
     def _out_of_fold(self, features: Features) -> Array:
-        predictions = np.empty(len(self.folds))
+        predictions = np.zeros(len(self.folds))
         for k, learner in enumerate(self._learners):
-            rows = np.flatnonzero(self.folds == k)
-            predictions[rows] = predict_with(learner, features, rows)
+            shares = self.folds == k if self._shares is None else self._shares[:, k]
+            rows = np.flatnonzero(shares)
+            predictions[rows] += shares[rows] * predict_with(learner, features, rows)
         return predictions
 
     def _average(self, features: Features) -> Array:
@@ -285,16 +292,26 @@ def cross_fit(
     absorbed: Sequence[Grouping] = (),
 ) -> list[CrossFitted]:
     """Fit each target's learner to each fold. A stratified splitter balances the first target."""
-    folds = _folds(settings, repeat, layout, targets[0].values)
     groupings = independent_groups(layout)
     groups = groupings[0] if groupings else None
+    held_out_counts = _deal_counts(settings, repeat, layout, warn)
+    if held_out_counts is None:
+        folds = _folds(settings, repeat, layout, targets[0].values)
+        training_weights = [layout.multipliers] * len(folds)
+    else:
+        training_counts = held_out_counts.sum(axis=1) - held_out_counts.T
+        training_weights = list(training_counts)
+        pairs = zip(training_counts, held_out_counts.T, strict=True)
+        folds = [(np.flatnonzero(training), np.flatnonzero(test)) for training, test in pairs]
+    # Not every learner takes weights, or takes them as counts. So repeat the rows where they fit.
+    repeats_rows = layout.counts is not None and layout.n <= _MOST_REPEATED
     # Only the user's own folds can split a group.
     if not isinstance(settings.cv, Integral) and splits_groups(folds, groupings):
         warn(
             "cv puts rows of one cluster or entity on both sides of a fold, so the learners can "
             "overfit what those rows share. Pass a number of folds, which keeps them together."
         )
-    keeps_groups = groups is not None or layout.in_time
+    keeps_groups = held_out_counts is None and (groups is not None or layout.in_time)
     if keeps_groups and (hidden := hidden_levels(features, folds, absorbed)):
         warn(
             f"The folds keep clusters, entities or runs of periods whole, so the learners never "
@@ -317,8 +334,7 @@ def cross_fit(
                 f"With cv=1, {type(final).__name__} predicts the rows that it was fitted to, and "
                 "any overfitting biases the estimate. Use cv=5."
             )
-        arguments = row_arguments(target.learner, layout.multipliers, groups, warn)
-        for train, _ in folds:
+        for (train, _), weights in zip(folds, training_weights, strict=True):
             rows = train if target.where is None else train[np.asarray(target.where, bool)[train]]
             if not len(rows):
                 raise ValueError(
@@ -326,6 +342,11 @@ def cross_fit(
                     "must occur in at least two folds, so there are too few of them, or of their "
                     "clusters."
                 )
+            if repeats_rows and weights is not None:
+                rows = np.repeat(rows, weights[rows].astype(int))
+            arguments = row_arguments(
+                target.learner, None if repeats_rows else weights, groups, warn
+            )
             jobs.append((target.learner, features, target.values, arguments, rows))
     label = f"cross-fitting, split {repeat + 1} of {settings.n_repeats}"
     results = run_jobs(fit, jobs, settings.n_jobs)
@@ -333,11 +354,56 @@ def cross_fit(
     fold_of_row = np.empty(layout.n_rows, np.min_scalar_type(len(folds)))
     for k, (_, test) in enumerate(folds):
         fold_of_row[test] = k
-    names = getattr(features, "columns", [f"x{j}" for j in range(features.shape[1])])
-    return [
-        CrossFitted([next(learners) for _ in folds], fold_of_row, _names=tuple(map(str, names)))
+    shares = None
+    if held_out_counts is not None:
+        shares = held_out_counts / held_out_counts.sum(axis=1, keepdims=True)
+        fold_of_row[:] = shares.argmax(axis=1)
+    names = tuple(
+        map(str, getattr(features, "columns", [f"x{j}" for j in range(features.shape[1])]))
+    )
+    cross_fits = [
+        CrossFitted([next(learners) for _ in folds], fold_of_row, _names=names, _shares=shares)
         for _ in targets
     ]
+    # Fits of one learner to different columns should differ. Compare them on some held-out rows.
+    rows = folds[0][1][:200]
+    predictions = [predict_with(fitted._learners[0], features, rows) for fitted in cross_fits]
+    for target, own in zip(targets, predictions, strict=True):
+        rivals = [
+            prediction
+            for other, prediction in zip(targets, predictions, strict=True)
+            if other.learner is target.learner and not np.array_equal(other.values, target.values)
+        ]
+        if caution := check_learning(target.learner, [own, *rivals], target.name):
+            warn(caution)
+    return cross_fits
+
+
+def _deal_counts(
+    settings: CrossFit, repeat: int, layout: Layout, warn: Callable[[str], object]
+) -> Array | None:
+    """Return how many of each row's observations go to each fold; None to keep the rows whole.
+
+    In a table of counts, the outcome is part of what defines a row. A learner that saw none of a
+    row's observations would learn that the row's outcome does not occur.
+    """
+    if layout.counts is None or layout.clusters or layout.counts.max() == 1 or settings.cv == 1:
+        return None
+    if not isinstance(settings.cv, Integral):
+        warn(
+            "cv holds out all the observations of a row together. With frequency weights that "
+            "biases the learners, badly so in a table of counts. Pass a number of folds."
+        )
+        return None
+    n_folds = check_integer("cv", settings.cv, 1)
+    counts = layout.counts.astype(np.int64)
+    if layout.n > _MOST_REPEATED:
+        seed = check_random_state(_seed_of(settings, repeat)).randint(2**31)
+        return np.random.default_rng(seed).multinomial(counts, np.full(n_folds, 1 / n_folds))
+    # Take the very folds that the repeated rows would get.
+    row_of = np.repeat(np.arange(len(counts)), counts)
+    folds = folds_for(Layout(len(row_of)), n_folds, _seed_of(settings, repeat), 0.0)
+    return np.column_stack([np.bincount(row_of[test], minlength=len(counts)) for _, test in folds])
 
 
 def with_losses(
@@ -367,15 +433,20 @@ def _folds(settings: CrossFit, repeat: int, layout: Layout, strata: Array) -> Fo
             return folds
         # In a resample, these folds would let a copy of a row predict that row. Replace them.
         count = len(folds)
-    seed = copy.deepcopy(settings.random_state)
-    if isinstance(seed, Integral):
-        seed = int(seed) + repeat
-    elif seed is not None and repeat:
-        seed = int(check_random_state(seed).randint(2**31, size=repeat)[-1])
     count = check_integer("cv", count, 1)
     if count == 1:
         return [(np.arange(layout.n_rows), np.arange(layout.n_rows))]
-    return folds_for(layout, count, seed, repeat / settings.n_repeats)
+    return folds_for(layout, count, _seed_of(settings, repeat), repeat / settings.n_repeats)
+
+
+def _seed_of(settings: CrossFit, repeat: int) -> Seed:
+    """Return the seed of split number ``repeat``."""
+    seed = copy.deepcopy(settings.random_state)
+    if isinstance(seed, Integral):
+        return int(seed) + repeat
+    if seed is not None and repeat:
+        return int(check_random_state(seed).randint(2**31, size=repeat)[-1])
+    return seed
 
 
 def _as_features(features: Features) -> Features:

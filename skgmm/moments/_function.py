@@ -219,7 +219,15 @@ class FunctionDriver(ModelDriver):
         """Return the moments of complete rows as a function of theta, and the starting values."""
         return UserFunction(self.function, arguments_of(sample), "moment function"), theta0
 
-    def _complete(self, sample: Sample) -> Sample:
+    def _as_in_fit(self, sample: Sample) -> Sample:
+        return in_order_of_fit(sample, self.columns)
+
+    def _usable_rows(self, sample: Sample, fit: bool) -> Sample:
+        """Return the rows that are complete in the columns that the model reads."""
+        if fit:
+            self.columns = column_names(sample)
+            self.read = self._columns_read(sample)
+        sample = self._as_in_fit(sample)
         columns = sample.columns("X") if self.read is None else refs("X", self.read)
         numeric: list[Ref] = []
         other: list[Ref] = []
@@ -231,10 +239,7 @@ class FunctionDriver(ModelDriver):
 
     def bind(self, sample: Sample, theta0: ParameterValues | None, fit: bool) -> Problem:
         sample.refuse_z("this model")
-        if fit:
-            self.columns = column_names(sample)
-            self.read = self._columns_read(sample)
-        sample = self._complete(in_order_of_fit(sample, self.columns))
+        sample = self._usable_rows(sample, fit)
         layout = sample.layout()
         function, theta0 = self._function_of(sample, layout, theta0, fit)
         names, start = named_start(theta0)
@@ -300,4 +305,4 @@ class FunctionDriver(ModelDriver):
             )
 
     def predict(self, theta: Array, sample: Sample) -> Array:
-        return call_predict(self.predict_function, theta, in_order_of_fit(sample, self.columns))
+        return call_predict(self.predict_function, theta, self._as_in_fit(sample))

@@ -82,6 +82,7 @@ class PluginLasso(RegressorMixin, BaseEstimator):
         self
         """
         X, y = validate_data(self, X, y, dtype=np.float64, y_numeric=True, ensure_min_samples=2)
+        y = y.astype(float)
         weights = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight, float)
         if weights.shape != y.shape or not (weights >= 0).all() or not weights.any():
             raise ValueError("sample_weight needs one weight per row: none negative, not all zero.")

@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from functools import partial
+from types import MappingProxyType
 from typing import Any
 
 from sklearn.base import clone
 
 from skgmm._data.containers import disposable
+from skgmm._data.options import as_list
 from skgmm._data.results import RowMatcher, call_on_rows
 from skgmm._data.sample import Sample
+from skgmm._data.table import Table
 from skgmm._numerics.layout import Layout
 from skgmm._numerics.linalg import Array
 from skgmm._problem.problem import Problem
@@ -27,6 +32,10 @@ from ._user_function import UserFunction, arguments_of, drawn_rows, in_order_of_
 @stored("SubclassModelDriver")
 class SubclassModelDriver(FunctionDriver):
     """Drives a user's subclass of ``MomentModel``. ``model`` is the driver's own clone."""
+
+    reads_by_name = False  # ``columns()`` gave only names, so other columns may be absent later
+    had_names = False  # X was a data frame in ``fit``
+    names_by_role: Mapping[str, list[str]] = MappingProxyType({})  # for ``RowInfo.roles``
 
     def __init__(self, model: Any) -> None:
         super().__init__(model.moments, model.jacobian, model.predict)
@@ -50,21 +59,43 @@ class SubclassModelDriver(FunctionDriver):
         method = getattr(type(self.model), "counterfactual", None)
         if not callable(method):
             return self.predict(theta, changed)
-        X, y = x_and_y(in_order_of_fit(sample, self.columns))
-        changed_X = in_order_of_fit(changed, self.columns).X.for_function()
-        return call_on_rows(partial(method, self.model, theta.copy()), [X, y, changed_X])
+        X, y = self._x_and_y(self._as_in_fit(sample))
+        changed_X = self._as_in_fit(changed).X.for_function()
+        return self._call(self.model.counterfactual, theta, [X, y, changed_X])
+
+    def _call(self, method: Callable[..., Any], theta: Array, data: list[Any]) -> Array:
+        return call_on_rows(lambda *arguments: method(theta.copy(), *arguments), data)
 
     def _columns_read(self, sample: Sample) -> list[str] | None:
-        chosen = self.model.columns()
-        return None if chosen is None else sample.X.select(chosen, "columns()")
+        self.had_names = sample.X.named
+        if (chosen := self.model.columns()) is None:
+            return None
+        self.reads_by_name = all(isinstance(key, str) for key in as_list(chosen))
+        return sample.X.select(chosen, "columns()")
+
+    def _as_in_fit(self, sample: Sample) -> Sample:
+        if self.had_names and not sample.X.named:
+            # An array has been matched to the columns of ``fit`` by position. The model may ask for
+            # those by name.
+            named = Table(sample.X.whole().frame(), "X").take(sample.X.rows)
+            sample = replace(sample, tables=sample.tables | {"X": named})
+        return in_order_of_fit(sample, self.columns, self.reads_by_name)
+
+    def _x_and_y(self, sample: Sample) -> list[Any]:
+        return x_and_y(sample)
+
+    def _info(self, layout: Layout) -> RowInfo:
+        info = RowInfo(layout)
+        info.roles = {role: list(names) for role, names in self.names_by_role.items()}
+        return info
 
     def _function_of(
         self, sample: Sample, layout: Layout, theta0: ParameterValues | None, fit: bool
     ) -> tuple[UserFunction, ParameterValues | None]:
-        data = x_and_y(sample)
+        data = self._x_and_y(sample)
         if not fit:
             return _moments_of(self.model, data, layout), theta0
-        info = RowInfo(layout)
+        info = self._info(layout)
         function, start = _learn_and_start(self.model, data, info)
         sample.warnings.extend(map(ModelWarning, info._warnings))
         if learns(self.model) and not self.model.orthogonal:
@@ -86,8 +117,8 @@ class SubclassModelDriver(FunctionDriver):
     def _relearn(
         self, sample: Sample, names: list[str], index: Array, layout: Layout
     ) -> UserFunction:
-        data = drawn_rows(x_and_y(sample), index)
-        function, start = _learn_and_start(clone(self.model), data, RowInfo(layout))
+        data = drawn_rows(self._x_and_y(sample), index)
+        function, start = _learn_and_start(clone(self.model), data, self._info(layout))
         if named_start(start)[0] != names:
             raise ValueError("The model has other parameters on this resample than on the data.")
         return function

@@ -8,7 +8,9 @@ from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator, is_classifier
+from sklearn.compose import ColumnTransformer
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GroupKFold, KFold
 from sklearn.utils import Tags
@@ -18,9 +20,11 @@ from skgmm._data.folds import given_folds
 from skgmm._data.learners import (
     Predictor,
     check_classifier,
+    check_learning,
     fit_learner,
     predict_with,
     row_arguments,
+    rows_of,
     unwrapped,
 )
 from skgmm._data.options import listing
@@ -29,7 +33,7 @@ from skgmm._data.table import Table
 from skgmm._numerics.linalg import Array
 from skgmm._numerics.parallel import run_jobs
 from skgmm._storage import stored
-from skgmm._typing import Columns, Seed, TableLike
+from skgmm._typing import Columns, Features, Seed, TableLike
 from skgmm.exceptions import ModelWarning
 
 from ._base import ColumnAppender
@@ -54,62 +58,97 @@ class LearnedStage:
         A few training rows of the instruments, evenly spaced in sorted order.
     leak : fitted learner, optional
         Predicts from the controls the difference between the first two terms.
+    leak_needs_instruments : bool
+        Whether ``leak`` also gets the instruments, held fixed, since it may ask for them by name.
     """
 
     full: Predictor
     references: Array
     leak: Predictor | None = None
+    leak_needs_instruments: bool = False
 
     @classmethod
     def fit(
         cls,
         regressor: BaseEstimator,
-        z: Array,
-        w: Array,
+        z: Features,
+        w: Features,
         x: Array,
         arguments: dict[str, Array],
         rows: Array,
     ) -> LearnedStage:
-        full = fit_learner(regressor, np.hstack([z, w]), x, arguments, rows)
+        full = fit_learner(regressor, _side_by_side(z, w), x, arguments, rows)
+        training = pd.DataFrame(rows_of(z, rows))
+        order = np.lexsort([pd.factorize(column, sort=True)[0] for _, column in training.items()])
         positions = np.linspace(0, len(rows) - 1, 2 * _N_REFERENCES + 1).astype(int)[1::2]
-        stage = cls(full, z[rows][np.lexsort(z[rows].T)[positions]])
+        stage = cls(full, training.take(order[positions]).to_numpy())
         if w.shape[1]:
-            # The target of the leak model is continuous, so a classifier cannot learn it.
-            learner = LinearRegression() if is_classifier(regressor) else regressor
-            arguments = {} if is_classifier(regressor) else arguments
             leak = np.zeros(len(x))
-            leak[rows] = stage.predict(z[rows], w[rows])
-            stage.leak = fit_learner(learner, w, leak, arguments, rows)
+            leak[rows] = stage.predict(rows_of(z, rows), rows_of(w, rows))
+            if is_classifier(regressor):  # which cannot learn a continuous target
+                stage.leak = fit_learner(LinearRegression(), w, leak, {}, rows)
+            elif isinstance(z, pd.DataFrame):
+                fixed = _side_by_side(stage._fixed(z, stage.references[0]), w)
+                stage.leak = fit_learner(regressor, fixed, leak, arguments, rows)
+                stage.leak_needs_instruments = True
+            else:
+                stage.leak = fit_learner(regressor, w, leak, arguments, rows)
         return stage
 
-    def predict(self, z: Array, w: Array) -> Array:
-        prediction = predict_with(self.full, np.hstack([z, w]))
+    def predict(self, z: Features, w: Features) -> Array:
+        prediction = predict_with(self.full, _side_by_side(z, w))
         if w.shape[1]:
             # Differencing against fixed instruments cancels any term in the controls alone,
             # exactly. A second fit could only approximate that term, and its error would leak.
-            rows = (np.hstack([np.broadcast_to(fixed, z.shape), w]) for fixed in self.references)
+            rows = (_side_by_side(self._fixed(z, reference), w) for reference in self.references)
             baseline = np.mean([predict_with(self.full, row) for row in rows], axis=0)
             # Where the learner ignores the instruments, only rounding error would be left.
             ignored = np.abs(prediction - baseline) <= 1e-13 * np.abs(prediction).max()
             prediction = np.where(ignored, 0.0, prediction - baseline)
-        return prediction if self.leak is None else prediction - predict_with(self.leak, w)
+        if self.leak is None:
+            return prediction
+        if self.leak_needs_instruments:
+            w = _side_by_side(self._fixed(z, self.references[0]), w)
+        return prediction - predict_with(self.leak, w)
+
+    @staticmethod
+    def _fixed(z: Features, reference: Array) -> Features:
+        """Return instruments like z, with the values ``reference`` in every row."""
+        values = np.broadcast_to(reference, z.shape)
+        if not isinstance(z, pd.DataFrame):
+            return values
+        return pd.DataFrame(values, z.index, z.columns).infer_objects()
+
+
+def _side_by_side(z: Features, w: Features) -> Features:
+    return pd.concat([z, w], axis=1) if isinstance(z, pd.DataFrame) else np.hstack([z, w])
 
 
 @stored("LearnedPlan")
 @dataclass(frozen=True)
 class LearnedPlan:
-    """The columns in each role, and a first stage for each endogenous one."""
+    """The columns in each role, and a first stage for each endogenous one.
+
+    ``by_name`` says that the learner gets a data frame, and not an array of floats.
+    """
 
     sources: list[str]
     controls: list[str]
     instruments: list[str]
     stages: list[LearnedStage]
+    by_name: bool = False
 
-    def matrices(self, table: Table) -> list[Array]:
+    def read(self, table: Table) -> tuple[Features, Features, Array]:
         """Return the instruments, controls and endogenous columns. Raise on missing values."""
-        roles = (self.instruments, self.controls, self.sources)
-        Sample({"X": table}).complete(refs("X", [name for names in roles for name in names]))
-        return [table.matrix(names) for names in roles]
+        features = self.instruments + self.controls
+        labels = [name for name in features if self.by_name and not table.is_numeric(name)]
+        numeric = [name for name in features + self.sources if name not in labels]
+        Sample({"X": table}).complete(refs("X", numeric), refs("X", labels))
+        z, w = (
+            table.frame(names).reset_index(drop=True) if self.by_name else table.matrix(names)
+            for names in (self.instruments, self.controls)
+        )
+        return z, w, table.matrix(self.sources)
 
 
 @stored("LearnedInstruments")
@@ -126,7 +165,8 @@ class LearnedInstruments(ColumnAppender):
     ----------
     regressor : scikit-learn regressor, optional
         By default a linear regression. A classifier with ``predict_proba`` serves for a column of
-        two values.
+        two values. It gets an array of floats. If any column is text, a category or a date, or if
+        it has a ColumnTransformer, it gets a data frame of the columns as they are in X.
     endogenous : columns of X, default=0
         The columns to learn instruments for.
     instruments : columns of X, optional
@@ -211,13 +251,26 @@ class LearnedInstruments(ColumnAppender):
                 f"{len(table.names)} feature(s)."
             )
         self._check_new_names(table, self._new_names(sources))
-        return LearnedPlan(sources, controls, instruments, [])
+        return LearnedPlan(sources, controls, instruments, [], self._needs_names(table, used))
+
+    def _needs_names(self, table: Table, names: list[str]) -> bool:
+        """Tell whether the learner should get a data frame, in place of an array of floats."""
+        if self.regressor is None or not table.named:
+            return False
+        parts = [self.regressor, *self.regressor.get_params().values()]
+        if any(isinstance(part, ColumnTransformer) for part in parts):
+            return True
+        try:
+            table.matrix(names)
+        except ValueError:  # some columns are no numbers, and the learner may know what to do
+            return True
+        return False
 
     def _fit(self, X: TableLike, cross: bool) -> tuple[Table, Array]:
         self._forget()
         table = Table(X, "X")
         plan = self._resolve(table)
-        z, w, x = plan.matrices(table)
+        z, w, x = plan.read(table)
         groups = [np.asarray(table.series(name)) for name in table.select(self.groups, "groups")]
         folds = self._folds(groups, x[:, 0]) if cross else []
         regressor = LinearRegression() if self.regressor is None else self.regressor
@@ -235,9 +288,15 @@ class LearnedInstruments(ColumnAppender):
         learned = np.empty(x.shape)
         for f, (_, test) in enumerate(folds, start=1):
             learned[test] = np.column_stack(
-                [s.predict(z[test], w[test]) for s in stages[f * k : (f + 1) * k]]
+                [s.predict(rows_of(z, test), rows_of(w, test)) for s in stages[f * k : (f + 1) * k]]
             )
-        for name, stage, column in zip(plan.sources, stages, x.T, strict=False):
+        for j, (name, stage, column) in enumerate(zip(plan.sources, stages, x.T, strict=False)):
+            features = rows_of(_side_by_side(z, w), np.arange(min(len(x), 200)))
+            by_fold = [predict_with(fold_stage.full, features) for fold_stage in stages[j::k]]
+            if np.mean(np.isclose(by_fold[0], column[:200])) > 0.5:
+                by_fold = by_fold[:1]  # fits that are all perfect agree for a good reason
+            if caution := check_learning(regressor, by_fold, repr(name)):
+                warnings.warn(caution, ModelWarning, stacklevel=3)
             if np.ptp(stage.predict(z, w)) <= 1e-12 * np.ptp(column):
                 warnings.warn(
                     f"The learner for {name!r} makes no use of any instrument, as when a lasso "
@@ -313,7 +372,7 @@ class LearnedInstruments(ColumnAppender):
         array or data frame
         """
         table = self._read(X)
-        z, w, _ = self._record.matrices(table)
+        z, w, _ = self._record.read(table)
         return self._appended(
             table, np.column_stack([stage.predict(z, w) for stage in self._record.stages])
         )

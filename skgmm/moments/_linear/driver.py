@@ -164,7 +164,7 @@ class LinearDriver(ModelDriver):
         if fit and self.leaves_out and check_flag("drop_singletons", self.spec.drop_singletons):
             self._find_rows_alone(sample)
         if self.alone is not None and not sample.held_out:
-            sample = sample.take(np.flatnonzero(~np.isin(_positions(sample), self.alone)))
+            sample = sample.take(np.flatnonzero(~np.isin(sample.X.positions, self.alone)))
         return self._problem_of(self._prepared(sample, fit), fit)
 
     def _find_rows_alone(self, sample: Sample) -> None:
@@ -177,7 +177,7 @@ class LinearDriver(ModelDriver):
         if alone.all():
             raise NoRowsError("Every row has leverage 1: the instruments are as many as the rows.")
         if alone.any():
-            self.alone = _positions(prepared)[alone]
+            self.alone = prepared.X.positions[alone]
             sample.notes.append(
                 f"Dropped {alone.sum():,} row(s) of leverage 1, as drop_singletons asks."
             )
@@ -336,10 +336,6 @@ class LinearDriver(ModelDriver):
                     stacklevel=7,
                 )
         return prediction
-
-
-def _positions(sample: Sample) -> Array:
-    return np.arange(len(sample)) if sample.X.rows is None else sample.X.rows
 
 
 def _combined(sample: Sample, columns: list[Ref], slopes: Array) -> Array:

@@ -7,12 +7,14 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
+from scipy import sparse
 
 from skgmm._data.options import in_words, listing
 from skgmm._data.sample import Ref, Sample
 from skgmm._data.threads import one_thread_at_a_time
 from skgmm._numerics.layout import Grouping, Layout
-from skgmm._numerics.linalg import Array
+from skgmm._numerics.linalg import Array, column_norms
 from skgmm._problem.model import ModelDriver
 from skgmm._storage import stored
 from skgmm._typing import Features
@@ -36,6 +38,10 @@ from .problem import LinearProblem
 
 if TYPE_CHECKING:
     from .single import LinearIV
+
+
+# With a higher out-of-fold R squared, a learner's error may be all that is left of a column.
+_NEARLY_DETERMINED = 0.97
 
 
 def _residual(ref: Ref) -> Ref:
@@ -190,10 +196,27 @@ class PartialledDriver(LinearDriver):
             self.learned[k] = (ref, replace(fitted, _digest=digest))
         self.variances = {ref.name: _variance(sample, ref) for ref, _ in self.learned}
         self.r2 = {ref.name: fitted.r2 for ref, fitted in self.learned}
-        if exact := [name for name, r2 in self.r2.items() if not r2 < 1 - 1e-9]:
+        exact = [name for name, r2 in self.r2.items() if not r2 < 1 - 1e-9]
+        # A penalised or flexible learner leaves a little of such a column. The estimate would then
+        # rest on the learner's error alone.
+        sources = [ref for ref, _ in self.learned if ref not in self.roles[0].outcomes]
+        exact = exact or [
+            ref.name
+            for ref in sources
+            if self.r2[ref.name] > 0.5 and _is_linear_in(controls, sample.numbers(ref))
+        ]
+        if exact:
             raise ValueError(
                 f"The controls predict {exact} perfectly, so nothing of it is left to use. "
                 "Check that it is not constant, or among the controls."
+            )
+        if nearly := [ref.name for ref in sources if self.r2[ref.name] > _NEARLY_DETERMINED]:
+            sample.warnings.append(
+                ModelWarning(
+                    f"The controls explain over {_NEARLY_DETERMINED:.0%} of {listing(nearly)}. If "
+                    "they determine it, what is left is only the learner's error, and the estimate "
+                    "means nothing. Check that no control is made from that column."
+                )
             )
 
     def _swept(
@@ -262,6 +285,25 @@ class PartialledDriver(LinearDriver):
 
 def _variance(sample: Sample, ref: Ref) -> float:
     return float(np.cov(sample.numbers(ref), aweights=sample.raw_weights, ddof=0))
+
+
+def _is_linear_in(controls: Features, column: Array) -> bool:
+    """Tell whether a column is an exact linear function of the numeric controls."""
+    if isinstance(controls, pd.DataFrame):
+        controls = controls.select_dtypes(["number", "bool"]).to_numpy(float, na_value=np.nan)
+    n_rows, width = controls.shape
+    if sparse.issparse(controls) or controls.dtype.kind not in "biuf" or 2 * width >= n_rows:
+        return False
+    # Nearly every column fails on a few of the rows, which spares a regression on all of them.
+    for rows in (slice(None, None, n_rows // (2 * width + 100) + 1), slice(None)):
+        table = np.column_stack([controls[rows], column[rows]]).astype(float)
+        table = table[:, np.isfinite(table).all(axis=0)]
+        table -= table.mean(axis=0)
+        table /= column_norms(table)
+        slopes = np.linalg.lstsq(table[:, :-1], table[:, -1], rcond=1e-10)[0]
+        if np.linalg.norm(table[:, -1] - table[:, :-1] @ slopes) > 1e-6:
+            return False
+    return True
 
 
 def _is_a_control(instrument: Ref, roles: Roles, sample: Sample) -> bool:
