@@ -18,6 +18,7 @@ from skgmm._numerics.derivatives import Differences
 from skgmm._numerics.layout import Layout, RowMap, Timeline
 from skgmm._numerics.limits import check_square
 from skgmm._numerics.linalg import Array, unit_diagonal
+from skgmm._numerics.offsets import centring_basis
 from skgmm._problem.derived import Derived
 from skgmm._problem.diagnostics import Diagnostics
 from skgmm._problem.model import ModelDriver
@@ -50,11 +51,13 @@ class FunctionProblem(Problem):
         jacobian: UserFunction | None,
         names: list[str],
         layout: Layout,
+        basis: Array | None = None,
     ) -> None:
         assert function.shape is not None
-        super().__init__(
-            names, function.columns or [f"g{k}" for k in range(function.shape[1])], layout
-        )
+        moment_names = function.columns or [f"g{k}" for k in range(function.shape[1])]
+        super().__init__(names, moment_names, layout, basis)
+        # The basis is I + N with N^2 = 0 (see ``centring_basis``), so its inverse is I - N.
+        self._inverse_basis = None if basis is None else 2 * np.eye(self.q) - basis
 
         self._unverified = jacobian
         # A supplied Jacobian is the derivative of the unweighted mean, so it is useless with
@@ -62,7 +65,13 @@ class FunctionProblem(Problem):
         self._supplied = jacobian if layout.multipliers is None else None
         self._plain = function
         self.differences = Differences(
-            lambda theta: layout.weigh(function.uncopied(theta)), len(names)
+            lambda theta: self.working(function.uncopied(theta)), len(names)
+        )
+
+    def working(self, rows: Array) -> Array:
+        """Return the weighted working moments, from the function's own."""
+        return self.layout.weigh(
+            rows if self._inverse_basis is None else rows @ self._inverse_basis
         )
 
     @cached_property
@@ -83,16 +92,18 @@ class FunctionProblem(Problem):
             return Derived(self, row_map=RowMap.taking(index, self.layout.n_rows, layout))
         if function(self.start).shape != (len(index), self.q):
             raise ValueError("The model has other moments on this resample than on the data.")
-        problem = FunctionProblem(function, None, self.names, layout)
+        basis = None if self._inverse_basis is None else self.basis
+        problem = FunctionProblem(function, None, self.names, layout, basis)
         problem.differences = self.differences.of(problem.differences.function)
         return problem
 
     def diagnostics(self, result: Result) -> Diagnostics:
         def mean_moments(moments: Array, rows: Array) -> Array:
-            return self.layout.weighted_shares[rows] @ moments
+            return np.linalg.solve(self.basis.T, self.layout.weighted_shares[rows] @ moments)
 
         theta = result.theta
-        unweighted = self.rows(theta) if self.layout.weights is None else self._plain(theta)
+        is_plain = self.layout.weights is None and self._inverse_basis is None
+        unweighted = self.rows(theta) if is_plain else self._plain(theta)
         found = self._plain.diagnose(result, unweighted, mean_moments, self._plain.by_label)
         if result.solution.converged and (names := self._repeated_averages(theta, unweighted)):
             found.cautions += (
@@ -124,7 +135,8 @@ class FunctionProblem(Problem):
     def _jacobian(self, theta: Array, precise: bool) -> Array:
         if self._supplied is None:
             return super()._jacobian(theta, precise)
-        return self._call_jacobian(self._supplied, theta)
+        jacobian = self._call_jacobian(self._supplied, theta)
+        return jacobian if self._inverse_basis is None else self._inverse_basis.T @ jacobian
 
     def _call_jacobian(self, supplied: UserFunction, theta: Array) -> Array:
         jacobian = supplied(theta)
@@ -197,6 +209,7 @@ class FunctionDriver(ModelDriver):
 
     requires_y = False
     multi_output = flat_input = True
+    basis: Array | None = None  # takes any offsets out of the moments; see ``Problem.basis``
 
     def __init__(
         self,
@@ -252,6 +265,7 @@ class FunctionDriver(ModelDriver):
         if fit:
             function.refuse_if_random(start, start_moments)
             self.n_moments = q
+            self.basis = centring_basis(start_moments)
         elif q != self.n_moments:
             raise ValueError(f"The function gives {q} moments here, but {self.n_moments} in fit.")
         shortened = n_rows < len(sample)
@@ -265,9 +279,9 @@ class FunctionDriver(ModelDriver):
         jacobian = self.jacobian and UserFunction(
             self.jacobian, function.arguments, "jacobian", by_label=False
         )
-        problem = FunctionProblem(function, jacobian, names, layout)
+        problem = FunctionProblem(function, jacobian, names, layout, self.basis)
         problem.start = start
-        problem.differences.remember(start, layout.weigh(start_moments))
+        problem.differences.remember(start, problem.working(start_moments))
         problem.row_labels = row_labels
         self._prepare_resampling(problem, sample)
         return problem
