@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse, special
+from scipy.linalg import lapack
 from sklearn.base import BaseEstimator
 
 from skgmm._data.options import check_level, positions_of
@@ -18,11 +19,11 @@ from skgmm._data.table import Table
 from skgmm._engine.record import Record
 from skgmm._numerics.layout import effective_clusters
 from skgmm._numerics.limits import check_square
-from skgmm._numerics.linalg import Array, partial_whitener
+from skgmm._numerics.linalg import Array, partial_whitener, unit_diagonal
 from skgmm._problem.regression import Regression
 from skgmm._storage import stored
 from skgmm._typing import Keys, TableLike
-from skgmm.exceptions import DataWarning, SizeWarning
+from skgmm.exceptions import DataWarning, ModelWarning, SizeWarning
 
 from ._restore import restore, used_rows, warn_unless_two_stage
 from ._sets import ConfidenceSet
@@ -104,7 +105,8 @@ def shift_share(
     y : array-like, optional
         The outcome, if ``fit`` had one.
     shares : array, data frame or sparse matrix of shape (n, sectors)
-        The share of each sector in each row of X.
+        The share of each sector in each row of X. In a panel, each sector in each period is a
+        column, since each has a shock of its own.
     sector_clusters : array-like of shape (sectors,), optional
         Labels of the groups of sectors whose shocks may be correlated. A Series is matched to the
         columns of a frame of shares by its index.
@@ -141,18 +143,27 @@ def shift_share(
     if regression is None:
         raise ValueError("shift_share is for one linear equation, without constraints.")
     j, (z, x, outcome) = _partialled(record, regression, parameter)
-    table = Table(X, "X")
-    share_matrix = _read_shares(shares, table)[
-        used_rows(table.row_labels(), fit.problem.row_labels)
-    ]
-    share_matrix = sparse.diags_array(np.sqrt(fit.problem.layout.weighted_shares)) @ share_matrix
+    table = Table(X, "X", sparse_ok=True)
+    share_matrix = _read_shares(
+        shares, table, used_rows(table.row_labels(), fit.problem.row_labels)
+    )
+    root_weights = np.sqrt(fit.problem.layout.weighted_shares)
+    share_matrix = sparse.diags_array(root_weights) @ share_matrix
     estimate = float(z @ outcome / (z @ x))
     warn_unless_two_stage(record, np.eye(len(record.names))[j], "shift_share")
 
     # estimate - beta = (sum over sectors s of shock_s shares_s'u) / z'x. The terms of that sum,
     # added up within each cluster of sectors, are the scores.
-    shocks = _shocks(share_matrix, z)
-    _warn_unless_shift_share(share_matrix, regression, j)
+    regress_on_shares = _factorize(share_matrix)
+    shocks = regress_on_shares(z)
+    if np.linalg.norm(share_matrix @ shocks) < 1e-4 * np.linalg.norm(z):
+        raise ValueError(
+            "The fixed effects or the controls absorb the shares, so no shocks can be recovered. "
+            "In a panel, give shares a column for each sector in each period, with zeros in the "
+            "rows of the other periods."
+        )
+    _warn_unless_shift_share(share_matrix, regress_on_shares, regression, j)
+    _warn_of_uncontrolled_sum(share_matrix.sum(axis=1), z, regression, j)
     groups = _read_groups(sector_clusters, shares, len(shocks))
     residual = outcome - estimate * x
     u_scores = np.bincount(groups, shocks * (residual @ share_matrix))
@@ -200,9 +211,10 @@ def _partialled(record: Record, regression: Regression, parameter: Keys) -> tupl
     return j, (columns - controls @ (controls.T @ columns)).T
 
 
-def _read_shares(shares: Any, X: Table) -> sparse.csr_array:
+def _read_shares(shares: Any, X: Table, rows: Array) -> sparse.csr_array:
+    """Return the shares of the rows that the fit used."""
     if not sparse.issparse(shares):
-        if np.ndim(shares) != 2:
+        if len(getattr(shares, "shape", np.shape(shares))) != 2:
             raise ValueError("shares takes a matrix. For columns of X, pass shares=X[names].")
         table = Sample.read(X, {"shares": shares}).tables["shares"]
         shares = table.matrix(table.names)
@@ -211,6 +223,7 @@ def _read_shares(shares: Any, X: Table) -> sparse.csr_array:
         raise ValueError(
             f"shares needs a row for each of the {len(X):,} rows of X; got shape {matrix.shape}."
         )
+    matrix = matrix[rows]
     if not np.isfinite(matrix.data).all():
         raise ValueError("shares has missing values. Where a region lacks a sector, put 0.")
     check_square(matrix.shape[1], "The number of sectors", "Merge small ones.")
@@ -222,9 +235,9 @@ def _read_groups(labels: Any, shares: Any, n_sectors: int) -> Array:
     if labels is None:
         return np.arange(n_sectors)
     labels = pd.Series(labels) if isinstance(labels, Mapping) else labels
-    if isinstance(labels, pd.Series) and isinstance(shares, pd.DataFrame):
-        if set(labels.index) == set(shares.columns) and labels.index.is_unique:
-            labels = labels[shares.columns]
+    if isinstance(labels, pd.Series) and (table := Table(shares, "shares", sparse_ok=True)).named:
+        if set(labels.index) == set(table.column_keys) and labels.index.is_unique:
+            labels = labels.loc[table.column_keys]
         elif not labels.index.equals(pd.RangeIndex(len(labels))):
             raise ValueError(
                 "The index of sector_clusters does not name the columns of shares. Align them, or "
@@ -236,36 +249,79 @@ def _read_groups(labels: Any, shares: Any, n_sectors: int) -> Array:
     return groups
 
 
-def _shocks(shares: sparse.csr_array, z: Array) -> Array:
-    """Recover the shocks, free of the controls, by regressing the instrument on the shares."""
+def _factorize(shares: sparse.csr_array) -> Callable[[Array], Array]:
+    """Return the function that regresses columns on the shares. For z, that recovers the shocks."""
     gram = (shares.T @ shares).toarray()
     present = np.flatnonzero(np.diag(gram))
-    if len(present) >= len(z):
+    if len(present) >= shares.shape[0]:
         raise ValueError(
-            f"The {len(present):,} shocks cannot be recovered from {len(z):,} rows. Merge sectors."
+            f"The {len(present):,} shocks cannot be recovered from {shares.shape[0]:,} rows. Merge "
+            "sectors."
         )
-    whitener = partial_whitener(gram[np.ix_(present, present)])
-    if n_collinear := len(present) - len(whitener):
+    gram = gram if len(present) == len(gram) else gram[np.ix_(present, present)]
+    correlation, scale = unit_diagonal(gram)
+    factor, failed = lapack.dpotrf(correlation.T, overwrite_a=True)
+    whitener = None
+    # The squared diagonal of the factor is the share of each sector that earlier ones leave.
+    if failed or np.diag(factor).min() ** 2 < 1e-8:
+        whitener = partial_whitener(gram)
+        if n_collinear := len(present) - len(whitener):
+            warnings.warn(
+                f"The shares of {n_collinear} sector(s) are combinations of the others', so their "
+                "shocks cannot be told apart, and the errors depend on how they are split. Merge "
+                "those sectors.",
+                DataWarning,
+                stacklevel=3,
+            )
+
+    def regress(columns: Array) -> Array:
+        products = (shares.T @ columns)[present]
+        coefficients = np.zeros((shares.shape[1], *columns.shape[1:]))
+        if whitener is None:
+            coefficients[present] = (lapack.dpotrs(factor, (products.T / scale).T)[0].T / scale).T
+        else:
+            coefficients[present] = whitener.T @ (whitener @ products)
+        return coefficients
+
+    return regress
+
+
+def _warn_of_uncontrolled_sum(sums: Array, z: Array, regression: Regression, j: int) -> None:
+    """Warn if the instrument picks up the sum of the shares, as it does if no control holds that.
+
+    With shocks of mean m, the instrument contains m times that sum, which is not random (Borusyak,
+    Hull and Jaravel 2022).
+    """
+    controls = regression.rows(np.delete(regression.equation.regressors, j, axis=1))
+    basis = np.linalg.qr(controls)[0]
+    left = regression.swept(sums[:, None])[:, 0]
+    left = left - basis @ (basis.T @ left)
+    if np.linalg.norm(left) < 0.01 * np.linalg.norm(sums):  # as from shares that were rounded
+        return
+    correlation = abs(left @ z) / np.linalg.norm(left) / np.linalg.norm(z)
+    if correlation > 2 / np.sqrt(len(z)):
         warnings.warn(
-            f"The shares of {n_collinear} sector(s) are combinations of the others', so their "
-            "shocks cannot be told apart, and the errors depend on how they are split. Merge those "
-            "sectors.",
-            DataWarning,
+            f"The sum of the shares varies, is no control, and has a correlation of "
+            f"{correlation:.2f} with the instrument. That biases the estimate if the sum is "
+            "related to the outcome. Add it to the controls; in a panel, add it for each period.",
+            ModelWarning,
             stacklevel=3,
         )
-    shocks = np.zeros(len(gram))
-    shocks[present] = whitener.T @ (whitener @ (z @ shares)[present])
-    return shocks
 
 
-def _warn_unless_shift_share(shares: sparse.csr_array, regression: Regression, j: int) -> None:
+def _warn_unless_shift_share(
+    shares: sparse.csr_array,
+    regress_on_shares: Callable[[Array], Array],
+    regression: Regression,
+    j: int,
+) -> None:
     """Warn if the instrument is no weighted sum of the shares, as with misaligned rows."""
     equation = regression.equation
     instrument = equation.instruments[:, -1] if equation.endogenous else equation.regressors[:, j]
     constant = np.eye(len(instrument))[0]
     controls = np.delete(equation.regressors, j, axis=1)
     columns = regression.raw_rows(np.column_stack([constant, controls, instrument]))
-    on_shares = np.linalg.lstsq((shares.T @ shares).toarray(), shares.T @ columns, rcond=None)[0]
+    on_shares = regress_on_shares(columns)
 
     def last_residual(part: Array) -> Array:
         """Return the residual of the last column in a regression on the other columns."""
@@ -280,8 +336,9 @@ def _warn_unless_shift_share(shares: sparse.csr_array, regression: Regression, j
         warnings.warn(
             f"The shares leave {unexplained:.0%} of the instrument unexplained, so it is no sum of "
             "shares times shocks, and these errors are wrong. Check that the rows of shares are in "
-            "the order of X, and that no sector is missing. A flexible partial_out does that too, "
-            "and then calls for linear controls.",
+            "the order of X, that no sector is missing, and that a panel has a column for each "
+            "sector in each period. A flexible partial_out does that too, and then calls for "
+            "linear controls.",
             DataWarning,
             stacklevel=3,
         )
