@@ -172,12 +172,16 @@ def _wide_foreign(column: nw.Series) -> nw.Series:
     return column.cast(nw.Float64)
 
 
-def disposable(data: Any) -> Any:
-    """Protect the result of :func:`widened` from a user's function that writes to its input."""
-    if isinstance(data, np.ndarray) and not data.flags.writeable:
+def disposable(data: Any, always: bool = False) -> Any:
+    """Protect data from code that writes to its input.
+
+    A read-only array or a shallow copy is enough for the result of :func:`widened`. With
+    ``always``, the values are copied, since scikit-learn may make such data writeable again.
+    """
+    if isinstance(data, np.ndarray) and not (data.flags.writeable or always):
         return data
-    if isinstance(data, np.ndarray):
+    if isinstance(data, np.ndarray) or sparse.issparse(data):
         return data.copy()
     if isinstance(data, pd.Series | pd.DataFrame):
-        return data.copy(deep=not _COPY_ON_WRITE)
+        return data.copy(deep=always or not _COPY_ON_WRITE)
     return data.clone() if hasattr(data, "clone") else data  # Arrow's tables are immutable

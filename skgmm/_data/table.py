@@ -21,7 +21,7 @@ from skgmm._storage import stored
 from skgmm._typing import Columns, Features
 from skgmm.exceptions import DataWarning
 
-from .containers import WIDE_TYPES, from_narwhals, from_sparse, standard, widened
+from .containers import WIDE_TYPES, disposable, from_narwhals, from_sparse, standard, widened
 from .convert import as_numbers
 from .options import as_list, listing
 
@@ -387,6 +387,35 @@ class Table:
     def all_finite(self) -> bool:
         """True if one quick pass shows that no value is missing or infinite."""
         return self._plain is not None and all_finite(self._plain)
+
+    def with_columns(self, columns: Mapping[str, Array | pd.Series]) -> Any:
+        """Return a copy of the data, in the user's container, with new values in some columns."""
+        data = self.native
+        if isinstance(data, pd.DataFrame):
+            changed = disposable(data)
+            for name, values in columns.items():
+                changed.isetitem(self.position(name), pd.Series(values).array)
+            return changed
+        if isinstance(data, np.ndarray):
+            changed = data.astype(np.result_type(data.dtype, float))
+            for name, values in columns.items():
+                changed[:, self.position(name)] = values
+            return changed
+        if sparse.issparse(data):
+            changed = self._data.astype(float)
+            for name, values in columns.items():
+                j = self.position(name)
+                column = sparse.csc_array(np.asarray(values, dtype=float)[:, None])
+                changed = sparse.hstack([changed[:, :j], column, changed[:, j + 1 :]], format="csc")
+            return type(data)(changed)
+        replacements = []
+        for name, values in columns.items():
+            values = np.asarray(values)
+            dtype = None if values.dtype.kind in "biuf" else self._data.schema[name]
+            items = values if dtype is None else [None if pd.isna(v) else v for v in values]
+            series = nw.new_series(name, items, backend=self._data.implementation)
+            replacements.append(series if dtype is None else series.cast(dtype))
+        return self._data.with_columns(replacements).to_native()
 
     def for_function(self) -> Any:
         """Return the data in the user's own container, in wide types and safe from writes."""

@@ -58,6 +58,19 @@ class ModelDriver(ABC):
         """
         return self.predict(theta, changed)
 
+    def counterfactual_gradient(
+        self, theta: Array, sample: Sample, changed: Sample, weights: Array
+    ) -> Array | None:
+        """Return the derivative of ``weights @ counterfactual`` in theta, or None if unknown.
+
+        An incomplete row has the weight zero.
+        """
+        return None
+
+    def formula_of_outcome(self) -> Any:
+        """Return the ``Formula`` of a model with one outcome, or None if it has none."""
+        return None
+
     def replicas(self, sample: Sample) -> list[ModelDriver]:
         """Return the drivers that fit this sample: one, or one per repetition of cross-fitting."""
         return [self]

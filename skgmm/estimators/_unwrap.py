@@ -10,6 +10,7 @@ from sklearn.compose import TransformedTargetRegressor
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import Pipeline
 
+from skgmm._data.containers import disposable
 from skgmm._engine.options import FitOptions
 from skgmm._engine.record import Record
 from skgmm._typing import TableLike
@@ -19,16 +20,15 @@ from ._base import TRANSFORMED_TARGET, MomentEstimator
 from ._fitted import FittedEstimator
 
 
-def unwrap(fitted: BaseEstimator) -> tuple[Any, list[Pipeline]]:
+def unwrap(fitted: BaseEstimator, warn: bool = True) -> tuple[Any, list[BaseEstimator]]:
     """Return the final estimator, and the Pipeline steps that transform X before it, in order."""
     steps = []
     while not isinstance(fitted, FittedEstimator):
         if isinstance(fitted, Pipeline):
-            if len(fitted) > 1:
-                steps.append(fitted[:-1])
+            steps += [step for _, step in fitted.steps[:-1] if step not in (None, "passthrough")]
             fitted = fitted[-1]
         elif hasattr(fitted, "best_estimator_"):  # scikit-learn's searches share no public base
-            if caution := getattr(fitted, "_selection_caution", ""):
+            if warn and (caution := getattr(fitted, "_selection_caution", "")):
                 warnings.warn(caution, SizeWarning, stacklevel=4)
             fitted = fitted.best_estimator_
         elif isinstance(fitted, TransformedTargetRegressor):
@@ -47,8 +47,14 @@ def unwrap(fitted: BaseEstimator) -> tuple[Any, list[Pipeline]]:
     return fitted, steps
 
 
-def transformed(steps: list[Pipeline], X: TableLike) -> TableLike:
+def pipeline_steps(fitted: BaseEstimator) -> list[BaseEstimator]:
+    """Return only the steps of :func:`unwrap`, for a caller that has had its warning already."""
+    return unwrap(fitted, warn=False)[1]
+
+
+def transformed(steps: list[BaseEstimator], X: TableLike) -> TableLike:
     """Return X as the final estimator sees it, after the steps that :func:`unwrap` found."""
+    X = disposable(X, always=True) if steps else X  # a step may scale in place
     for step in steps:
         X = step.transform(X)
     return X

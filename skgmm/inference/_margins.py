@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import warnings
 
-import narwhals as nw
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 
+from skgmm._data.options import listing
 from skgmm._data.sample import Sample
 from skgmm._data.table import Table
 from skgmm._engine.bound_fit import BoundFit
@@ -21,13 +21,13 @@ from skgmm._numerics.linalg import Array
 from skgmm._problem.problem import FixedRows
 from skgmm._typing import Columns, TableLike
 from skgmm.covariance import RobustCovariance
-from skgmm.estimators._unwrap import transformed, unwrap
+from skgmm.estimators._unwrap import pipeline_steps, transformed
+from skgmm.exceptions import DataWarning, ModelWarning
 from skgmm.moments._linear.driver import LinearDriver
-from skgmm.moments._user_function import call_predict
 
 from ._restore import require_convergence, restore, used_rows
-
-_STEP = 1e-4  # of the central difference, in standard deviations of the column
+from ._row_effects import Change, Scenarios, jump_error
+from ._sources import find_rescalings, name_sources
 
 
 def marginal_effects(
@@ -41,9 +41,10 @@ def marginal_effects(
 ) -> pd.DataFrame:
     """Return how much the outcome changes with each column, on average over the rows.
 
-    The effect is a derivative, or for a column of zeros and ones, the change from 0 to 1. Each
-    row's unobservables are held fixed. Formula terms and earlier Pipeline steps are recomputed as
-    the column changes, so the effects are in the units of X.
+    The effect is a derivative, or for a column of zeros and ones, the change from 0 to 1. A factor
+    has a contrast for each level against its base level, in a row such as ``region[T.north]``.
+    Each row's unobservables are held fixed. Formula terms and earlier Pipeline steps are recomputed
+    as the column changes, so the effects are in the units of X.
 
     The standard errors allow for the estimated parameters, and for the sampling of the rows that
     are averaged over. Stata's ``margins`` calls that ``vce(unconditional)``.
@@ -58,7 +59,8 @@ def marginal_effects(
     y : array-like, optional
         The outcome, if ``fit`` had one.
     columns : list of str or int, optional
-        Numeric columns of X. By default, every column whose name is also the name of a parameter.
+        Columns of X. Text, categories and a column inside ``C(...)`` count as factors. By default,
+        every column whose name is also the name of a parameter.
         A column that is absorbed, or is a control under ``partial_out``, is refused, because its
         effect has no standard error.
     level : float, default=0.95
@@ -69,7 +71,7 @@ def marginal_effects(
     Returns
     -------
     DataFrame
-        A row per column: estimate, std_error, statistic, pvalue, lower and upper.
+        A row per column or contrast: estimate, std_error, statistic, pvalue, lower and upper.
 
     Examples
     --------
@@ -94,164 +96,215 @@ def marginal_effects(
             "marginal_effects needs a model that predicts one outcome from the same row. For the "
             "long-run effect in a dynamic panel, use delta_method."
         )
-    table = Table(X, "X")
+    if not np.isfinite(record.cov.axes()).all():
+        raise ValueError("marginal_effects needs standard errors, which this fit lacks.")
+    steps = pipeline_steps(estimator)
+    table = Table(X, "X", sparse_ok=True)
 
     def read(data: TableLike) -> Sample:
-        return record.read(transformed(unwrap(estimator)[1], data), {"y": y, **fit_params})
+        return record.read(transformed(steps, data), {"y": y, **fit_params})
 
     observed = read(X)
-    # A scaler in a Pipeline may drop the column names. It keeps their order, so match by position.
-    if not observed.X.named and len(observed.X.names) == len(table.names):
-        names_in_fit = observed.X.names
-    else:
-        names_in_fit = table.names
-    pairs = zip(table.names, names_in_fit, strict=True)
-    with_coefficient = [name for name, name_in_fit in pairs if name_in_fit in record.names]
-    names = table.select(columns, "columns") or with_coefficient
+    rows = used_rows(observed.X.row_labels(), fit.problem.row_labels)
+    model = record.model
+    is_linear = not steps and model.own_predict is None and not model.fixed_effects()
+    is_linear = is_linear and model.coefficients(record.theta, observed.X.names) is not None
+    scenarios = Scenarios(record, table, read, observed, rows, is_linear)
+    regressors = _columns_with_coefficients(record, steps, table, observed.X)
+    names = table.select(columns, "columns") or regressors
     if not names:
         raise ValueError("No column of X has a coefficient of its own. Name some, as columns=.")
-    rows = used_rows(observed.X.row_labels(), fit.problem.row_labels)
-    estimates, std_errors, dfs = [], [], []
+    dummies = [name for name in regressors if _is_dummy(table, name, rows)]
+
+    influences = -fit.problem.moments(record.theta) @ np.nan_to_num(record.sensitivity).T
+    results = {}
     for name in names:
-        effects = _Column(record, table, name, read, observed, rows).effects()
-        # With all its parameters at zero, a linear model still predicts its absorbed effects and
-        # the learned effect of its controls. Those have no standard errors.
-        if isinstance(record.model, LinearDriver) and effects(0 * record.theta).any():
-            raise ValueError(
-                f"{name!r} acts through absorb or partial_out, so its effect has no standard "
-                "error. Make it a regressor with a coefficient of its own."
-            )
-        estimate, std_error, gradient = _average(record, fit, effects)
-        estimates.append(estimate)
-        std_errors.append(std_error)
-        dfs.append(
-            record.wald_reference(gradient[None]).denominator(1) if std_error > 0 else np.inf
-        )
+        for label, change in _changes_of(scenarios, name, dummies).items():
+            # With all its parameters at zero, a linear model still predicts its absorbed effects
+            # and the learned effect of its controls. Those have no standard errors.
+            may_absorb = isinstance(model, LinearDriver) and not is_linear
+            if may_absorb and np.nan_to_num(scenarios.effects(change, 0 * record.theta)).any():
+                raise ValueError(
+                    f"{name!r} acts through absorb or partial_out, so its effect has no standard "
+                    "error. Make it a regressor with a coefficient of its own."
+                )
+            results[label] = _average(scenarios, change, fit, influences, name)
     warn_of_size(parameter_cautions(record))
-    return ratio_table(np.array(estimates), np.array(std_errors), names, np.array(dfs), level)
+    estimates, std_errors, dfs = np.array(list(results.values())).T
+    return ratio_table(estimates, std_errors, list(results), dfs, level)
 
 
-def _with_column(table: Table, name: str, values: Array) -> TableLike:
-    """Return a copy of the user's X, with other values in one column."""
-    X = table.native
-    if isinstance(X, pd.DataFrame):
-        changed = X.copy()
-        changed.isetitem(table.position(name), values)
-    elif isinstance(X, np.ndarray):
-        changed = X.astype(np.result_type(X.dtype, float))
-        changed[:, table.position(name)] = values
-    else:
-        frame = nw.from_native(X)
-        column = nw.new_series(name, values, backend=frame.implementation)
-        changed = frame.with_columns(column).to_native()
-    return changed
+def _columns_with_coefficients(
+    record: Record, steps: list[BaseEstimator], table: Table, output: Table
+) -> list[str]:
+    """Return the columns of X that become a regressor of the same name, perhaps rescaled."""
+    regressors = [name for name in output.names if name in record.names]
+    if not steps:
+        pairs = zip(table.names, output.names, strict=True)
+        return [name for name, name_in_fit in pairs if name_in_fit in record.names]
+    sources = name_sources(steps, table, output)
+    if not sources:
+        rescalings = find_rescalings(steps, table, output, regressors)
+        sources = {name: rescaling.column for name, rescaling in rescalings.items()}
+        if len(sources) < len(regressors) and len(output.names) == len(table.names):
+            warnings.warn(
+                "A step of the Pipeline does not name its columns, so each is taken to stay in "
+                "its place. Name the regressors with columns=.",
+                ModelWarning,
+                stacklevel=3,
+            )
+            sources = dict(zip(output.names, table.names, strict=True)) | sources
+    chosen = {sources.get(name) for name in regressors}
+    return [name for name in table.names if name in chosen]
 
 
-class _Column:
-    """One column of X, and the outcomes that the fit predicts as that column changes."""
+def _is_dummy(table: Table, name: str, rows: Array) -> bool:
+    column = table.series(name).iloc[rows].dropna()
+    return bool(column.iloc[:1].isin([0, 1]).all() and column.astype(object).isin([0, 1]).all())
 
-    def __init__(
-        self,
-        record: Record,
-        table: Table,
-        name: str,
-        read: Callable[[TableLike], Sample],
-        observed: Sample,
-        rows: Array,
-    ) -> None:
-        self.record = record
-        self.name = name
-        self.observed = observed
-        self.rows = rows
-        self.values = table.numbers(name).astype(float)
-        self.sample_with = lambda values: read(_with_column(table, name, values))
 
-    def _outcomes(self, theta: Array, changed: Sample) -> Array:
-        model = self.record.model
-        if model.own_predict is not None:
-            return np.ravel(call_predict(model.own_predict, theta, changed))[self.rows]
-        return np.ravel(model.counterfactual(theta, self.observed, changed))[self.rows]
+def _changes_of(scenarios: Scenarios, name: str, dummies: list[str]) -> dict[str, Change]:
+    """Return the changes of a column whose effects are reported, by the label of their row."""
+    table = scenarios.table
+    column = table.series(name).reset_index(drop=True)
 
-    def _difference_quotient(
-        self, low: Array, high: Array, width: float
-    ) -> Callable[[Array], Array]:
-        """Return the function of theta (outcome at ``high`` - outcome at ``low``) / width."""
-        lower, upper = self.sample_with(low), self.sample_with(high)
-        return lambda theta: (self._outcomes(theta, upper) - self._outcomes(theta, lower)) / width
+    def everywhere(level: object) -> pd.Series:
+        """Return the column with one of its own values in every row, and so in its own type."""
+        position = np.flatnonzero((column == level).fillna(False))[0]
+        return column.take(np.full(len(column), position)).reset_index(drop=True)
 
-    def effects(self) -> Callable[[Array], Array]:
-        """Return each row's effect, as a function of the parameters."""
-        values = self.values
-        if np.isin(values[self.rows], (0, 1)).all():
-            self._require_no_spillover(0 * values, 0 * values + 1)
-            return self._difference_quotient(0 * values, 0 * values + 1, 1.0)
-        step = _STEP * values[self.rows].std()
-        slopes, finer = (
-            self._difference_quotient(values - h, values + h, 2 * h) for h in (step, step / 10)
+    if _is_dummy(table, name, scenarios.rows) and column.nunique() > 1:
+        siblings = _find_siblings(scenarios, name, dummies)
+        change = scenarios.contrast(name, everywhere(0), everywhere(1), siblings)
+        if siblings:
+            alone = scenarios.contrast(name, everywhere(0), everywhere(1), [])
+            if not np.allclose(scenarios.effects(alone), scenarios.effects(change), 1e-6, 0):
+                warnings.warn(
+                    f"{name!r} is never 1 together with {listing(siblings)}, so they are taken as "
+                    "the levels of one factor. Its effect is against the level where all are 0. To "
+                    "state a factor, write C(name) in a formula.",
+                    ModelWarning,
+                    stacklevel=3,
+                )
+        return {name: change}
+    if levels := _levels_of(scenarios, name):
+        base, *others = levels
+        return {
+            f"{name}[T.{level}]": scenarios.contrast(name, everywhere(base), everywhere(level), [])
+            for level in others
+        }
+    if scenarios.is_linear:
+        return {name: scenarios.whole_range(name)}
+    change = scenarios.slope(name)
+    if scenarios.has_jump(name):
+        if not np.nan_to_num(scenarios.effects(change)).any():
+            raise jump_error(name)
+        warnings.warn(
+            f"The prediction jumps as {name!r} changes. Its effect is the mean slope elsewhere, "
+            "and leaves the jump out.",
+            ModelWarning,
+            stacklevel=3,
         )
-        try:
-            coarse, fine = slopes(self.record.theta), finer(self.record.theta)
-        except ValueError as error:
-            raise ValueError(
-                f"The model cannot predict at other values of {self.name!r}, so it has no marginal "
-                "effect. For a factor, make dummy columns and ask for theirs."
-            ) from error
-        self._require_no_spillover(values - step, values + step)
-        # Detect a jump in the prediction: there, the difference quotient grows as the step shrinks.
-        typical = np.sqrt(np.mean(np.minimum(coarse**2, fine**2)))
-        if not (np.abs(coarse - fine) <= 5 * typical).all():
-            raise ValueError(
-                f"The prediction jumps, or is undefined, as {self.name!r} changes, so it has no "
-                "derivative. Make any indicator a column of its own, or compare two predictions."
-            )
-        return slopes
+    return {name: change}
 
-    def _require_no_spillover(self, low: Array, high: Array) -> None:
-        """Refuse a model in which changing half the rows moves the predictions of the others."""
-        moved = np.arange(len(low)) % 2 == 0
-        changes = self._difference_quotient(low, np.where(moved, high, low), 1.0)(self.record.theta)
-        if np.abs(changes[~moved[self.rows]]).max(initial=0) > 1e-6 * np.abs(changes).max():
-            raise ValueError(
-                f"A row's prediction depends on {self.name!r} in other rows, through a lag or a "
-                "term such as x - x.mean(). Write center(x) or scale(x) in the formula. Make a lag "
-                "a column of X, which then stays fixed as x changes."
-            )
+
+def _find_siblings(scenarios: Scenarios, name: str, dummies: list[str]) -> list[str]:
+    """Return the other dummies that are never 1 together with this one, and not by chance."""
+    own, *others = (
+        scenarios.table.series(dummy).iloc[scenarios.rows].isin([1]).to_numpy()
+        for dummy in [name, *dummies]
+    )
+    # Independent dummies that overlap in 3 rows on average miss each other 5% of the time.
+    return [
+        dummy
+        for dummy, other in zip(dummies, others, strict=True)
+        if not (own & other).any() and own.sum() * other.mean() >= 3
+    ]
+
+
+def _levels_of(scenarios: Scenarios, name: str) -> list[object]:
+    """Return the levels of a column that is a factor, with its base first; none for numbers."""
+    record = scenarios.record
+    column = scenarios.table.series(name).iloc[scenarios.rows]
+    formula = record.model.formula_of_outcome()
+    factors = formula.factors_of(name, scenarios.observed.X) if formula else []
+    is_text = pd.api.types.infer_dtype(column) in ("string", "categorical")
+    if not (factors or is_text):
+        return []
+    levels = pd.Categorical(column).remove_unused_categories().categories.tolist()
+    for factor in factors:
+        # The formula may have chosen its base, which is then the only level without a coefficient.
+        unnamed = [level for level in levels if f"{factor}[T.{level}]" not in record.names]
+        if len(unnamed) == 1:
+            return unnamed + [level for level in levels if level != unnamed[0]]
+    return levels
 
 
 def _average(
-    record: Record, fit: BoundFit, effects: Callable[[Array], Array]
-) -> tuple[float, float, Array]:
-    """Return the mean effect, its standard error and its gradient in the parameters.
+    scenarios: Scenarios, change: Change, fit: BoundFit, influences: Array, name: str
+) -> tuple[float, float, float]:
+    """Return the mean effect, its standard error and its degrees of freedom.
 
     To first order, the error of the mean effect is the mean over the rows of
+
         (effect_i - mean effect) + gradient' influence_i.
+
     The second term alone has the variance gradient' cov gradient. That is taken from the fit, so
     that it has the fit's small-sample corrections.
     """
+    record = scenarios.record
     layout = fit.problem.layout
-    shares = layout.weighted_shares
-    row_effects = effects(record.theta)
+    present = ~np.isnan(change.width)
+    if not present.all():
+        warnings.warn(
+            f"{name!r} is missing in {np.count_nonzero(~present):,} rows, so its effect is the "
+            "average over the other rows.",
+            DataWarning,
+            stacklevel=3,
+        )
+    row_effects = np.where(present, scenarios.effects(change), 0.0)
+    if not np.isfinite(row_effects).all():
+        raise jump_error(name)
+    coverage = layout.weighted_shares @ present
+    shares = layout.weighted_shares * present / coverage
     mean = float(shares @ row_effects)
-    axes = record.cov.axes()
-    if not np.isfinite(axes).all():
-        raise ValueError("marginal_effects needs standard errors, which this fit lacks.")
-    # Differentiate along the axes of the covariance (cov = axes @ axes.T), in steps of 0.05
-    # standard errors. Then along_axes = axes.T @ gradient, which is solved for the gradient.
-    along_axes = differentiate(
-        lambda at: np.atleast_1d(shares @ effects(at)), record.theta, 0.05 * axes
-    )
-    along_axes = along_axes[0] / 0.05
-    scales = np.where(record.cov.std_errors > 0, record.cov.std_errors, 1.0)
-    gradient = np.linalg.lstsq((axes / scales[:, None]).T, along_axes, rcond=None)[0] / scales
-    influence = -fit.problem.moments(record.theta) @ np.nan_to_num(record.sensitivity).T @ gradient
-    terms = np.column_stack([layout.weigh((row_effects - mean)[:, None]), influence])
+    gradient = _gradient(scenarios, change, shares)
+
+    deviations = layout.weigh(present * (row_effects - mean) / coverage)
+    terms = np.column_stack([deviations, influences @ gradient])
     covariance = fit.with_fixed_bandwidth(record.theta).covariance
     if covariance.constant_variance or covariance.is_foreign:
         covariance = covariance_driver(RobustCovariance())
     omega = covariance.estimate(FixedRows(terms, layout), np.empty(0)).matrix / layout.n
     # gradient' cov gradient replaces omega[1, 1]. Rescale the cross term to match, so that the
     # variance stays positive.
-    parameter_variance = along_axes @ along_axes
+    parameter_variance = record.cov.mapped(gradient[None]).std_errors[0] ** 2
     scale = np.sqrt(parameter_variance / omega[1, 1]) if omega[1, 1] > 0 else 0.0
     variance = omega[0, 0] + 2 * scale * omega[0, 1] + parameter_variance
-    return mean, float(np.sqrt(max(variance, 0))), gradient
+    df = record.wald_reference(gradient[None]).denominator(1) if variance > 0 else np.inf
+    return mean, float(np.sqrt(max(variance, 0))), df
+
+
+def _gradient(scenarios: Scenarios, change: Change, shares: Array) -> Array:
+    """Return the derivative of the mean effect in the parameters."""
+    record = scenarios.record
+    model = record.model
+    if model.own_predict is None:
+        weights = np.zeros(len(scenarios.observed))
+        weights[scenarios.rows] = np.nan_to_num(shares / change.width)
+        low, high = (
+            model.counterfactual_gradient(record.theta, scenarios.observed, changed, weights)
+            for changed in (change.low, change.high)
+        )
+        if low is not None and high is not None:
+            return high - low
+
+    def mean_effect(theta: Array) -> Array:
+        return np.atleast_1d(shares @ np.nan_to_num(scenarios.effects(change, theta)))
+
+    # Differentiate along the axes of the covariance (cov = axes @ axes.T), in steps of 0.05
+    # standard errors. Then along_axes = axes.T @ gradient, which is solved for the gradient.
+    axes = record.cov.axes()
+    along_axes = differentiate(mean_effect, record.theta, 0.05 * axes)[0] / 0.05
+    scales = np.where(record.cov.std_errors > 0, record.cov.std_errors, 1.0)
+    return np.linalg.lstsq((axes / scales[:, None]).T, along_axes, rcond=None)[0] / scales

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, clone
 
+from skgmm._data.containers import disposable
 from skgmm._data.sample import Sample
 from skgmm._engine.bound_fit import BoundFit
 from skgmm._engine.conclude import conclude
@@ -51,7 +52,7 @@ def restore(
     fit = record.bind_training_data(data, other_data)
     if fit is None and steps:
         # A cross-fitted step gives other columns in fit_transform than in transform.
-        data = X
+        data = disposable(X, always=True)
         for step in steps:
             data = clone(step).fit_transform(data, y)
         fit = record.bind_training_data(data, other_data)

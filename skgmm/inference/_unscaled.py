@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from sklearn.base import BaseEstimator
@@ -15,9 +13,10 @@ from skgmm._data.table import Table
 from skgmm._engine.record import Record
 from skgmm._numerics.linalg import Array
 from skgmm._typing import TableLike
-from skgmm.estimators._unwrap import record_of, transformed, unwrap
+from skgmm.estimators._unwrap import pipeline_steps, record_of, transformed
 from skgmm.exceptions import ModelWarning
 
+from ._sources import find_rescalings
 from ._stages import AuxiliaryRegression
 
 
@@ -35,7 +34,7 @@ def unscaled(estimator: BaseEstimator, X: TableLike) -> AuxiliaryRegression:
         It must end in a linear model of one outcome, whose regressors are plain columns. For
         squares, interactions and nonlinear models, use :func:`marginal_effects`.
     X : array-like or data frame
-        The rows that the Pipeline was fitted to. They show which column each regressor came from.
+        The rows that the Pipeline was fitted to. They show how each column was rescaled.
 
     Returns
     -------
@@ -58,7 +57,8 @@ def unscaled(estimator: BaseEstimator, X: TableLike) -> AuxiliaryRegression:
     {'intercept': 0.4411, 'educ': 0.0592}
     """
     record = record_of(estimator)
-    columns = record.read(transformed(unwrap(estimator)[1], X), {}).X
+    steps = pipeline_steps(estimator)
+    columns = record.read(transformed(steps, X), {}).X
     if len(record.outcomes) > 1:
         raise ValueError("unscaled needs a model of one outcome. Fit each outcome by itself.")
     if not record.outcomes or record.model.coefficients(record.theta, columns.names) is None:
@@ -67,25 +67,28 @@ def unscaled(estimator: BaseEstimator, X: TableLike) -> AuxiliaryRegression:
             "partial_out, or formula terms such as C(g) and squares, or a nonlinear model, use "
             "marginal_effects."
         )
-    originals = _numeric_columns(Table(X, "X"))
-    if "y" not in record.schemas:
-        _require_unchanged_outcome(record.outcomes[0], columns, originals)
+    regressors = [name for name in record.names if name in columns.names]
+    (outcome,) = record.outcomes
+    has_outcome_in_x = "y" not in record.schemas
+    traced = regressors + [outcome] * (has_outcome_in_x and outcome in columns.names)
+    rescalings = find_rescalings(steps, Table(X, "X", sparse_ok=True), columns, traced)
+    is_unchanged = outcome in rescalings and np.allclose(rescalings[outcome][1:], (0, 1), atol=1e-6)
+    if has_outcome_in_x and not is_unchanged:
+        raise ValueError(
+            f"The Pipeline may have rescaled the outcome {outcome!r} too. Leave the left side out "
+            f"of the formula, and pass the values of {outcome} to fit as y."
+        )
     # The term theta_j (a + b x) gives x the coefficient b theta_j, and the intercept a theta_j.
     to_original = np.eye(len(record.names))
     names = list(record.names)
     unconverted = []
     for j, name in enumerate(record.names):
-        if name not in columns.names:
+        if name not in rescalings:
+            # An encoder's dummy has no units, so it needs no converting.
+            if name in regressors and not np.isin(columns.numbers(name), (0, 1)).all():
+                unconverted.append(name)
             continue
-        values = columns.numbers(name)
-        source = _source(name, values, originals)
-        is_original = source is not None and (source.is_named(name) or source.is_unchanged())
-        if np.isin(values, (0, 1)).all() and not is_original:
-            continue  # an encoder's dummy has no units
-        if source is None:
-            unconverted.append(name)
-            continue
-        names[j], shift, to_original[j, j] = source
+        names[j], shift, to_original[j, j] = rescalings[name]
         if "intercept" in record.names:
             to_original[record.names.index("intercept"), j] += shift
         elif abs(shift) > 1e-8 and not record.model.fixed_effects():
@@ -105,67 +108,6 @@ def unscaled(estimator: BaseEstimator, X: TableLike) -> AuxiliaryRegression:
             record, notes=[caution, *record.notes], cautions=[caution, *record.cautions]
         )
     return AuxiliaryRegression.of(_reparametrised(record, to_original, names))
-
-
-class _Source(NamedTuple):
-    """The column of X from which a Pipeline made ``shift + slope * column``."""
-
-    column: str
-    shift: float
-    slope: float
-
-    def is_unchanged(self, atol: float = 1e-8) -> bool:
-        return np.allclose((self.shift, self.slope), (0, 1), atol=atol)
-
-    def is_named(self, name: str) -> bool:
-        """Tell whether a regressor has this column's name, after a ColumnTransformer's prefix."""
-        return name.rpartition("__")[2] == self.column
-
-
-def _require_unchanged_outcome(outcome: str, columns: Table, originals: dict[str, Array]) -> None:
-    """Refuse a formula whose left side has been through the scaler too."""
-    source = None
-    if outcome in columns.names:
-        source = _source(outcome, columns.numbers(outcome), originals)
-    if source is None or not source.is_unchanged(atol=1e-6):
-        raise ValueError(
-            f"The Pipeline may have rescaled the outcome {outcome!r} too. Leave the left side out "
-            f"of the formula, and pass the values of {outcome} to fit as y."
-        )
-
-
-def _numeric_columns(table: Table) -> dict[str, Array]:
-    columns = {}
-    for name in filter(table.is_numeric, table.names):
-        with suppress(ValueError):  # a column that holds infinities, and so is no regressor
-            columns[name] = table.numbers(name).astype(float)
-    return columns
-
-
-def _source(name: str, values: Array, originals: dict[str, Array]) -> _Source | None:
-    """Return the column x, and the a and b, for which the values are a + b x; else None."""
-    sources = []
-    for original, column in originals.items():
-        # A step may have imputed the missing values, which changes no units.
-        complete = np.isfinite(column) & np.isfinite(values)
-        x, v = column[complete], values[complete].astype(float)
-        if len(x) < 2 or not np.ptp(x) or not np.ptp(v):
-            continue
-        slope = np.cov(x, v, bias=True)[0, 1] / x.var()
-        shift = v.mean() - slope * x.mean()
-        # The tolerance allows for single precision. A negative slope is a dummy for x == 0.
-        if slope > 0 and np.abs(v - shift - slope * x).max() <= 1e-5 * np.abs(v).max():
-            sources.append(_Source(original, float(shift), float(slope)))
-    if len(sources) > 1:
-        # X holds the same column in several units, so only the name can identify the source.
-        copies = [source.column for source in sources]
-        sources = [source for source in sources if source.is_named(name)]
-        if not sources:
-            raise ValueError(
-                f"The regressor {name!r} may come from any of {listing(copies)}. Keep the names "
-                'with set_output(transform="pandas"), or leave the copies out of X.'
-            )
-    return sources[0] if sources else None
 
 
 def _reparametrised(record: Record, matrix: Array, names: list[str]) -> Record:

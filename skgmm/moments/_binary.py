@@ -16,6 +16,10 @@ from skgmm._typing import Keys, TableLike
 from skgmm.base import MomentModel, RowInfo, read_columns
 
 _CDF = {"probit": special.ndtr, "logit": special.expit}
+_DENSITY = {
+    "probit": lambda index: np.exp(-(index**2) / 2) / np.sqrt(2 * np.pi),
+    "logit": lambda index: special.expit(index) * special.expit(-index),
+}
 _N_QUANTILES = 200  # predict averages over this many quantiles of the first-stage residuals
 
 
@@ -339,6 +343,20 @@ class BinaryIV(MomentModel):
         _, coefficients, residuals = self._stages(theta, self.prepare(X, y))
         regressors = self._read(changed, "endogenous").to_numpy()
         return _CDF[self.link](np.hstack([regressors, residuals]) @ coefficients)
+
+    def _counterfactual_gradient(
+        self, theta: Array, X: TableLike, y: TableLike | None, changed: TableLike, weights: Array
+    ) -> Array:
+        """Return the derivative of ``weights @ counterfactual`` in theta."""
+        used = weights != 0
+        columns = self.prepare(X, y)[used]
+        _, coefficients, residuals = self._stages(theta, columns)
+        regressors = np.hstack([self._read(changed, "endogenous").to_numpy()[used], residuals])
+        weighted_density = weights[used] * _DENSITY[self.link](regressors @ coefficients)
+        # A first-stage coefficient moves the index through the residual x - z'pi.
+        loadings = coefficients[len(coefficients) - residuals.shape[1] :]
+        first_stage = -np.outer(loadings, weighted_density @ self._split(columns)[2])
+        return np.concatenate([weighted_density @ regressors, first_stage.ravel()])
 
 
 def _read_outcome(y: TableLike) -> Array:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -13,7 +15,7 @@ from skgmm._storage import stored
 from skgmm.base import MomentModel
 
 from ._column_roles import ONE, SECOND_INTERCEPT
-from ._formula.formula import expand, read_formula
+from ._formula.formula import Formula, expand, read_formula
 from ._subclass import SubclassModelDriver
 
 
@@ -77,17 +79,14 @@ class FormulaModelDriver(SubclassModelDriver):
 
         return on_all_rows(predict_complete, sample)
 
-    def counterfactual(self, theta: Array, sample: Sample, changed: Sample) -> Array:
-        if not callable(getattr(type(self.model), "counterfactual", None)):
-            return self.predict(theta, changed)
+    @one_thread_at_a_time()
+    def _counterfactual_data(self, sample: Sample, changed: Sample) -> tuple[list[Any], Array]:
+        kept = self._expanded(sample, predicting=False)
+        X, y = self._x_and_y(kept)
+        # A row that the change makes incomplete, as by the log of a negative number, gets NaN.
+        moved = self._expanded(changed, predicting=True)
+        changed_X = self._frame(moved, predicting=True).set_axis(moved.X.positions)
+        return [X, y, changed_X.reindex(kept.X.positions).set_axis(X.index)], kept.X.positions
 
-        def outcomes(sample: Sample) -> tuple[Array, Sample]:
-            kept = self._expanded(sample, predicting=False)
-            moved = self._expanded(changed, predicting=True)
-            # A row that the change makes incomplete, as by the log of a negative, gets NaN.
-            moved_frame = self._frame(moved, predicting=True).set_axis(moved.X.positions)
-            X, y = self._x_and_y(kept)
-            moved_frame = moved_frame.reindex(kept.X.positions).set_axis(X.index)
-            return self._call(self.model.counterfactual, theta, [X, y, moved_frame]), kept
-
-        return on_all_rows(outcomes, sample)
+    def formula_of_outcome(self) -> Formula:
+        return self.formula

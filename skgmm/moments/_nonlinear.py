@@ -315,6 +315,22 @@ class NonlinearDriver(ModelDriver):
 
         return prediction * on_all_rows(outcomes, sample) / self.predict(theta, sample)
 
+    def counterfactual_gradient(
+        self, theta: Array, sample: Sample, changed: Sample, weights: Array
+    ) -> Array | None:
+        if not self.exponential:
+            return None
+        weights = weights * np.nan_to_num(self.counterfactual(theta, sample, changed))
+        with one_thread_at_a_time():
+            moved, observed = (self._complete(one, predicting=True) for one in (changed, sample))
+            gradient = self._regressors(moved) @ weights[moved.X.positions]
+            if self.spec.residual == "exponential_multiplicative":
+                gradient -= self._regressors(observed) @ weights[observed.X.positions]
+        return gradient
+
+    def formula_of_outcome(self) -> Formula | None:
+        return self.formula
+
 
 def _function_problem(
     function: UserFunction,

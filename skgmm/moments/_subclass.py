@@ -8,6 +8,7 @@ from functools import partial
 from types import MappingProxyType
 from typing import Any
 
+import numpy as np
 from sklearn.base import clone
 
 from skgmm._data.containers import disposable
@@ -59,9 +60,24 @@ class SubclassModelDriver(FunctionDriver):
         method = getattr(type(self.model), "counterfactual", None)
         if not callable(method):
             return self.predict(theta, changed)
+        data, positions = self._counterfactual_data(sample, changed)
+        outcomes = np.full(len(sample), np.nan)
+        outcomes[positions] = self._call(self.model.counterfactual, theta, data).ravel()
+        return outcomes
+
+    def counterfactual_gradient(
+        self, theta: Array, sample: Sample, changed: Sample, weights: Array
+    ) -> Array | None:
+        # The formula describes the methods of one class, and not those of its subclasses.
+        if "_counterfactual_gradient" not in vars(type(self.model)):
+            return None
+        data, positions = self._counterfactual_data(sample, changed)
+        return self.model._counterfactual_gradient(theta, *data, weights[positions])
+
+    def _counterfactual_data(self, sample: Sample, changed: Sample) -> tuple[list[Any], Array]:
+        """Return X, y and the changed X for the model, and the positions of their rows."""
         X, y = self._x_and_y(self._as_in_fit(sample))
-        changed_X = self._as_in_fit(changed).X.for_function()
-        return self._call(self.model.counterfactual, theta, [X, y, changed_X])
+        return [X, y, self._as_in_fit(changed).X.for_function()], np.arange(len(sample))
 
     def _call(self, method: Callable[..., Any], theta: Array, data: list[Any]) -> Array:
         return call_on_rows(lambda *arguments: method(theta.copy(), *arguments), data)

@@ -2,6 +2,7 @@
 
 import pickle
 
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.compose import make_column_transformer
@@ -70,10 +71,11 @@ def test_refusals():
     with pytest.raises(ValueError, match="pass the values of y to fit as y"):
         unscaled(with_outcome, X.assign(y=Y))
     twice = X.assign(months=12 * X["educ"])
-    unnamed = make_pipeline(StandardScaler(), IVRegressor(**BY_POSITION)).fit(twice, Y)
+    nameless = FunctionTransformer(lambda data: 2 * np.asarray(data))
+    unnamed = make_pipeline(nameless, IVRegressor(**BY_POSITION)).fit(twice, Y)
     with pytest.raises(ValueError, match=r"any of \['educ', 'months'\]"):
         unscaled(unnamed, twice)
-    named = make_pipeline(scaler, IVRegressor(**BY_POSITION)).fit(twice, Y)
+    named = make_pipeline(StandardScaler(), IVRegressor(**BY_POSITION)).fit(twice, Y)
     assert "educ" in unscaled(named, twice).params_
 
 

@@ -133,7 +133,8 @@ def test_an_exponential_effect_is_the_coefficient_times_the_mean_outcome(residua
     [
         ("k + I(k >= 2)", "jumps"),
         ("k + w:I(k - k.mean())", "in other rows"),
-        ("C(k)", "For a factor, make dummy columns"),
+        ("np.sqrt(k)", "no derivative"),
+        ("I(k > 1.5)", "jumps"),
     ],
 )
 def test_a_column_without_a_derivative_is_refused(formula, message):

@@ -149,6 +149,8 @@ def test_a_stored_search_factor_or_subclass(path):
     fit = pickle.loads(pickle.dumps(pickle.loads(path.read_bytes())))
     found = special.answers(fit, X, y)
     for key, values in expected.items():
-        assert_allclose(found[key], values, rtol=1e-6, atol=1e-9, err_msg=key)
+        # Format 3 took the gradient of a marginal effect by differences, which kept five digits.
+        rtol = 1e-5 if key == "margins" else 1e-6
+        assert_allclose(found[key], values, rtol=rtol, atol=1e-9, err_msg=key)
     if hasattr(fit, "score"):
         assert fit.score(X, y) == pytest.approx(clone(fit).fit(X, y).score(X, y), abs=1e-4)

@@ -74,6 +74,17 @@ class Code:
         codes = [self, *(shift.argument for shift in self.all_shifts)]
         return {name for code in codes for name in code.columns.values()}
 
+    @property
+    def subject(self) -> str | None:
+        """The column, if the expression is just a column or ``C(column, ...)``."""
+        match self.tree:
+            case ast.Name(id=name) | ast.Call(func=ast.Name(id="C"), args=[ast.Name(id=name), *_]):
+                return self.columns.get(name)
+            case ast.Call(func=ast.Name(id=function), args=[ast.Name(id=name), *_]):
+                is_categorical = self.stateful.get(function, ("", ""))[1] == "C"
+                return self.columns.get(name) if is_categorical else None
+        return None
+
     def evaluate(
         self, inputs: dict[str, pd.Series], states: dict[str, dict[str, Any]], clip: bool = False
     ) -> Any:

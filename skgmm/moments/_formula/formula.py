@@ -77,6 +77,11 @@ class Formula:
         terms = [term for part in self.parts(predicting).values() for term in part]
         return _compiled(terms, set(self.columns), X)
 
+    def factors_of(self, column: str, X: Table) -> list[str]:
+        """Return the categorical factors that are one column: ``column``, or ``C(column, ...)``."""
+        codes = self.codes(X, predicting=True).items()
+        return [text for text, code in codes if text in self.levels and code.subject == column]
+
     def lagged(self, codes: list[Code], sample: Sample) -> dict[str, pd.Series]:
         """Return the value of each shift in the codes, before any row is dropped."""
         shifts = [shift for code in codes for shift in code.shifts.values()]

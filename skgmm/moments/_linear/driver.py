@@ -315,6 +315,20 @@ class LinearDriver(ModelDriver):
         return derivatives if n_equations > 1 else derivatives[:, 0]
 
     @one_thread_at_a_time()
+    def counterfactual_gradient(
+        self, theta: Array, sample: Sample, changed: Sample, weights: Array
+    ) -> Array | None:
+        kept = self._complete(changed, predicting=True)
+        weights = weights[kept.X.positions]
+        terms = self.plan.terms
+        return np.array(
+            [weights.sum() if r == ONE else weights @ kept.numbers(r) for _, r in terms]
+        )
+
+    def formula_of_outcome(self) -> Formula | None:
+        return self.formulas[0]
+
+    @one_thread_at_a_time()
     def _predict(self, theta: Array, sample: Sample) -> tuple[Array, Sample]:
         kept = self._complete(sample, predicting=True)
         columns = self._regressors()

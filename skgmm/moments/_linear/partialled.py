@@ -266,6 +266,11 @@ class PartialledDriver(LinearDriver):
     def coefficients(self, theta: Array, columns: list[str]) -> None:
         return None
 
+    def counterfactual_gradient(
+        self, theta: Array, sample: Sample, changed: Sample, weights: Array
+    ) -> None:
+        return None
+
     def prediction_slopes(self, theta: Array, sample: Sample, axes: Array) -> Array:
         raise ValueError("return_std is not available with partial_out: a learner has no errors.")
 
