@@ -147,8 +147,13 @@ def _index_warning(index: pd.Index, entities: Array, single_series: bool, exact:
     if isinstance(index, pd.CategoricalIndex):
         index = index.astype(index.categories.dtype)
     dated_index = holds_time(index)
-    # In a panel, an index of numbers only counts rows.
-    if index.hasnans or not (dated_index or (single_series and index.dtype.kind in "iuf")):
+    # In a panel, an index of numbers only counts rows. It shows a shuffle, but not the gaps.
+    counts_rows = not (dated_index or single_series)
+    if (
+        index.hasnans
+        or not (dated_index or index.dtype.kind in "iuf")
+        or (counts_rows and not exact)
+    ):
         return ""
     column = pd.Series(index)
     try:
@@ -162,6 +167,8 @@ def _index_warning(index: pd.Index, entities: Array, single_series: bool, exact:
             "The index of X is not in increasing order, and the order of the rows is taken as "
             f"time. Sort them, {_ADVICE}."
         )
+    if counts_rows:
+        return ""
     longest_step = 3 if calendar.unit == "business day" else 1
     n_gaps = np.count_nonzero(steps > longest_step)
     # Cross-validation leaves one gap, and a few gaps in a numeric index need not mean missing

@@ -13,6 +13,7 @@ from skgmm._numerics.layout import Grouping, Layout
 from skgmm._numerics.linalg import Array, all_finite
 from skgmm._storage import stored
 
+from .containers import disposable
 from .order import Order
 from .table import Table
 
@@ -201,6 +202,15 @@ class Sample:
             return self
         table = Table(pd.DataFrame(columns, copy=False), source)
         return replace(self, tables=self.tables | {source: table})
+
+    def copied(self) -> Sample:
+        """Return a sample that later changes to the user's data cannot reach."""
+        tables = {}
+        for what, table in self.tables.items():
+            data = table.native
+            data = data.copy() if isinstance(data, np.ndarray) else disposable(data)
+            tables[what] = Table(data, what, flat=True, sparse_ok=table.sparse_ok).take(table.rows)
+        return replace(self, tables=tables)
 
     def take(self, rows: Array) -> Sample:
         return replace(self, tables={what: table.take(rows) for what, table in self.tables.items()})

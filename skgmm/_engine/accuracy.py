@@ -21,8 +21,9 @@ if TYPE_CHECKING:
 
 # With at least this many instruments, the normal approximation of many-instrument theory holds.
 MANY_INSTRUMENTS = 10
-# With more clusters, or more entries in the data, the effective number of clusters or rows is not
-# measured. That saves a pass over the data, and the warnings then rely on the cluster sizes alone.
+# With more clusters, or more entries in the data, an uncalibrated fit does not measure the
+# effective number of clusters or rows. That saves a pass over the data, and changes no figure, but
+# the warnings then rely on the cluster sizes alone.
 _MAX_CLUSTERS = 500
 _MAX_ENTRIES = 100_000
 _MAX_PERIODS = 20_000  # enough to measure a first autocorrelation
@@ -45,12 +46,15 @@ class Accuracy:
         The length of the longest series.
     allows_for_leverage : bool
         Whether the standard errors are HC2, HC3, CR2 or CR3.
+    bounds_joint_df : bool
+        As in ``Result``.
     """
 
     effective_units: Array
     roots: Array
     n_periods: int
     allows_for_leverage: bool
+    bounds_joint_df: bool = False
 
     @classmethod
     def of(cls, result: Result) -> Accuracy:
@@ -61,6 +65,7 @@ class Accuracy:
             _autocorrelations(result) if serial else np.zeros(len(result.theta)),
             fit.problem.layout.timeline.shape[1],
             result.allows_for_leverage,
+            result.bounds_joint_df,
         )
 
 
@@ -88,17 +93,28 @@ def effective_units(fit: BoundFit, sensitivity: Array) -> Array:
     positions = of_interest(regression.equation, sensitivity)
     # A coefficient's estimation error is the mean of w_i u_i, so row i adds w_i^2 to its variance.
     weights = regression.equation.instruments @ sensitivity[positions].T
-    few_rows = layout.in_memory and layout.n_rows * len(weights) <= _MAX_ENTRIES
+    n_clusters = min(map(len, layout.clusters), default=0)
+    is_quick = (
+        n_clusters <= _MAX_CLUSTERS if n_clusters else layout.n_rows * len(weights) <= _MAX_ENTRIES
+    )
+    if not positions or not (is_quick or fit.calibrated):
+        return n_effective
     variance_tables = []
-    if positions and min(map(len, layout.clusters), default=np.inf) <= _MAX_CLUSTERS:
+    if layout.clusters:
         # With w as both instrument and outcome, the moment is w^2, so its cluster sums are the
         # clusters' contributions to the variance.
         no_regressors = np.zeros((len(weights), 0))
         squares = [Equation(w[:, None], w, no_regressors, np.eye(1)) for w in weights.T]
         variance_tables = regression.with_equations(squares, []).cluster_sums(NO_PARAMETERS)
         variance_tables = variance_tables[: len(layout.clusters)]
-    elif fit.covariance.dependence == "independent" and layout.counts is None and few_rows:
-        variance_tables = [layout.weigh(regression.rows(weights) ** 2)]
+    elif fit.covariance.dependence == "independent" and layout.in_memory:
+        variances = layout.weigh(regression.rows(weights) ** 2)
+        if layout.counts is None:
+            variance_tables = [variances]
+        else:  # a row's variance is shared evenly among the observations that it counts
+            n_effective[positions] = variances.sum(axis=0) ** 2 / (
+                (1 / layout.counts) @ variances**2
+            )
     if variance_tables:
         # Products with a row of ones sum a few long columns faster than sum(axis=0) does.
         counts = [(np.ones(len(v)) @ v) ** 2 / np.einsum("ij,ij->j", v, v) for v in variance_tables]

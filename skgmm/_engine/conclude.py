@@ -52,6 +52,15 @@ def conclude(
         else:
             warnings.append(ModelWarning(message))
     layout = fit.problem.layout
+    covariance = fit.covariance
+    if record.keeps_factors and not covariance.by_blocks and covariance.pairing(layout) is None:
+        warnings.append(
+            CovarianceWarning(
+                f"The instruments have too many levels to make their dummies, so {covariance.name} "
+                "saw only their first-stage prediction. Any choice that it makes from the moments, "
+                "such as a bandwidth, differs from that with the dummies. State it as a number."
+            )
+        )
     small_sample = fit.debiased or result.df is not None
     if record.covariance_df is None and fit.covariance.dependence != "unknown":
         covariance_notes.append(

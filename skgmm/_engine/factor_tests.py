@@ -23,7 +23,7 @@ from skgmm._numerics.linalg import Array, orthonormal_span
 from skgmm._problem.first_stage import STATISTICS, Contrast, FactorFirstStage, FirstStage
 from skgmm._problem.hypothesis import HypothesisTest, chi2_test, unavailable
 from skgmm._problem.projector import Projector
-from skgmm._problem.regression import MOST_EXPANDED, Projection, Regression
+from skgmm._problem.regression import MOST_EXPANDED, Regression
 
 from .bound_fit import BoundFit
 
@@ -60,11 +60,12 @@ def factor_j(
 
 
 def factor_first_stage(
-    fit: BoundFit, regression: Regression, stage: FirstStage, projection: Projection
+    fit: BoundFit, regression: Regression, stage: FirstStage, errors: Array
 ) -> FactorFirstStage:
     """Return the first stage on all the dummies.
 
-    ``stage`` is the first stage on the fitted values that stand in for the dummies.
+    ``stage`` is the first stage on the fitted values that stand in for the dummies, and ``errors``
+    are its residuals, as coefficients on the columns of the data.
     """
     equation = regression.equation
     layout = fit.problem.layout
@@ -73,13 +74,13 @@ def factor_first_stage(
     controls, excluded = np.split(
         regression.rows(equation.instruments), [equation.n_exogenous], axis=1
     )
-    residuals = regression.rows(projection.residuals)
+    residuals = regression.rows(errors)
     # Under constant variance, the covariance of the first-stage errors is all that is needed. Any
     # other covariance works from the residuals, and is spared this pass over the data.
     sigma = np.full((len(stage.names), len(stage.names)), np.nan)
     if fit.covariance.constant_variance:
-        step = len(stage.slopes)
-        sigma = fit.omega_of(projection.problem, n_parameters)[::step, ::step]
+        one_instrument = equation.instruments[:, [equation.n_exogenous]]
+        sigma = fit.omega_of(regression.residual_problem(one_instrument, errors), n_parameters)
     failures = []
 
     def wald(contrast: Contrast) -> float:
@@ -120,6 +121,7 @@ def factor_first_stage(
         df_resid,
         failure,
         stage.reference,
+        stage.directions,
         count=regression.n_excluded,
         stored_walds=dict.fromkeys(STATISTICS, walds["f_statistic"]) | walds,
         traces=traces,

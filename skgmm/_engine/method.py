@@ -58,6 +58,9 @@ class Result:
         Under CR2: the sums that give the degrees of freedom of any Wald test.
     allows_for_leverage, allows_for_many : bool
         Whether the standard errors allow for leverage, and for many instruments.
+    bounds_joint_df : bool
+        Under CR2: whether ``leverage`` was too large to keep, so that a joint test takes the
+        smallest degrees of freedom among its coefficients.
     reference : Wishart or ScalarVariance, optional
         Under ``calibrated=True``: the null distribution of LR and LM statistics.
     """
@@ -74,6 +77,7 @@ class Result:
     leverage: ClusterLeverage | None = None
     allows_for_leverage: bool = False
     allows_for_many: bool = False
+    bounds_joint_df: bool = False
     reference: Reference | None = None
     kappa: float | None = None
     multipliers: Multipliers | None = None

@@ -78,6 +78,14 @@ def parameter_cautions(
             f"With so many instruments for their strength, the standard errors miss about "
             f"{missed:.0%} of the variance. {advice.for_many_instrument_errors(record)}"
         )
+    # With over 100 degrees of freedom, their exact number hardly moves a p-value.
+    is_joint_wald = involved is not None and np.count_nonzero(chosen) > 1 and not by_criterion
+    if accuracy.bounds_joint_df and is_joint_wald and (df := record.df[chosen].min()) < 100:
+        cautions.append(
+            "This fit is too large to keep CR2's degrees of freedom for a combination of "
+            f"coefficients. The test takes the smallest of theirs, {df:.3g}, so its p-value is "
+            "approximate. skgmm.inference.wild_bootstrap does without them."
+        )
     units = np.where(chosen, accuracy.effective_units, np.inf)
     unit_name = "clusters" if record.labels.clusters else "rows"
     if (too_few := units < _MIN_UNITS).any():

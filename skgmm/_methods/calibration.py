@@ -20,6 +20,7 @@ from skgmm._problem.hypothesis import HypothesisTest, Reference, Wishart
 from skgmm._problem.problem import NO_PARAMETERS, FixedRows, single_regression
 from skgmm.base._driver import CovarianceDriver
 
+from . import leverage
 from .gmm.method import projected_j
 from .jackknife_tests import has_many, jackknifed_j
 
@@ -31,8 +32,7 @@ _STD_ERROR_LABELS = {
 }
 
 
-# With more rows, the leverage adjustment is not worth a pass over the data for each coefficient.
-_MAX_ROWS = 200_000
+_N_TYPICAL = 20  # the coefficients whose median bias stands for all; see ``leverage_factor``
 
 
 def run_calibrated(method: Method, fit: BoundFit) -> Result:
@@ -63,6 +63,9 @@ def run_calibrated(method: Method, fit: BoundFit) -> Result:
             result.tests[key] = (
                 test if test.reason else reference.test(test.name, test.statistic, test.df)
             )
+    # Only a method that would otherwise have taken HC2 or CR2 can have been denied them.
+    if not df_only and small_sample_method.cov_type == "standard" and method.linear_steps == 1:
+        result.warnings += leverage.warn_if_too_costly(fit)
     df = f"{reference.df:.4g}" if reference.df < 1e4 else f"{reference.df:,.0f}"
     descriptions.append(f"t and F tests for a covariance with {df} degrees of freedom")
     result.facts["Calibrated"] = "; ".join(descriptions)
@@ -88,10 +91,10 @@ def _rescale_std_errors(result: Result, reference: Reference) -> None:
         result.df = fit.correction.df[owners]
         return
     df = max(reference.denominator(1), 1.0)
-    leverage, coefficient_df = 1.0, np.full(len(owners), df)
+    inflation, coefficient_df = 1.0, np.full(len(owners), df)
     if not fit.covariance.df_only:
-        leverage, coefficient_df = _leverage_adjustment(result, reference.df)
-    factor = leverage * (reference.df + reference.j) / df
+        inflation, coefficient_df = _leverage_adjustment(result, reference.df)
+    factor = inflation * (reference.df + reference.j) / df
     result.cov = Sandwich(result.cov.bread * np.sqrt(factor), result.cov.meat)
     result.df = np.clip(coefficient_df, 1.0, df)
 
@@ -117,7 +120,7 @@ def _leverage_adjustment(result: Result, df: float) -> tuple[float, Array]:
     if regression is None or fit.covariance.dependence == "independent":
         return 1.0, coefficient_df
     positions = of_interest(regression.equation, np.nan_to_num(result.sensitivity))
-    if not positions or not np.isfinite(result.sensitivity).all() or layout.n_rows > _MAX_ROWS:
+    if not positions or not np.isfinite(result.sensitivity).all():
         return 1.0, coefficient_df
     instruments = regression.equation.instruments
     jacobian_basis = np.linalg.qr(fit.problem.jacobian(result.theta) @ result.free_directions)[0]
@@ -131,7 +134,12 @@ def _leverage_adjustment(result: Result, df: float) -> tuple[float, Array]:
         )
         coefficient_df[positions] = 1 / (1 / df + np.maximum(added_inverse_df, 0))
     applied = fit.correction.factors[0]
-    return leverage_factor(fit, covariance, regressors, weights[:, :20], applied), coefficient_df
+    if len(positions) > _N_TYPICAL:
+        # Take coefficients from the most even weights to the least, whatever their order in X.
+        by_evenness = np.argsort(np.sum(weights**4, axis=0))
+        ranks = np.linspace(0, len(positions) - 1, _N_TYPICAL).round().astype(int)
+        weights = weights[:, by_evenness[ranks]]
+    return leverage_factor(fit, covariance, regressors, weights, applied), coefficient_df
 
 
 def leverage_factor(

@@ -13,7 +13,7 @@ from skgmm._numerics.linalg import Array, Sandwich, explained_ratios, invert_upp
 from skgmm._optimize.minimize import Solution
 from skgmm._problem.hypothesis import HypothesisTest, chi2_test
 from skgmm._problem.problem import Problem, single_regression
-from skgmm._problem.regression import Regression, shifted_outcome
+from skgmm._problem.regression import FEWER, SPANNED, Regression, shifted_outcome
 from skgmm._storage import stored
 
 from .gmm.method import projected_j
@@ -137,6 +137,8 @@ class KClass(Method):
         if fit.n_overidentifying:
             ratio = explained_ratios(explained[equation.n_exogenous :], unexplained)[0][0]
         df_resid = problem.layout.df_resid(equation.n_exogenous + regression.n_excluded)
+        if equation.endogenous and regression.spans_the_rows:
+            raise ValueError(f"{SPANNED} method={self.name!r} is then not defined. {FEWER}")
         if not ratio < 1e20 or df_resid <= 0:
             raise ValueError(f"method={self.name!r} is not defined for a perfect fit. Use '2sls'.")
         shift = self.fuller_alpha / df_resid if self.name == "fuller" else 0

@@ -18,6 +18,7 @@ from skgmm._problem.leave_out import LeaveOut
 from skgmm._problem.problem import single_regression
 from skgmm._problem.projector import Projector, dense
 from skgmm._problem.regression import Regression
+from skgmm.exceptions import CovarianceWarning
 
 POWERS = {"hc2": 0.5, "hc3": 1.0, "cr2": 0.5, "cr3": 1.0}
 _MAX_DUMMY_ENTRIES = 2**25  # the number of rows times the number of fixed effects
@@ -47,15 +48,33 @@ def independent_units(fit: BoundFit, what: str) -> tuple[Regression, Grouping | 
 
 def best_for(fit: BoundFit) -> str:
     """Return "hc2" or "cr2" if this fit can have them at a modest cost, and else "standard"."""
+    return "standard" if _is_too_costly(fit) else _best_at_any_cost(fit)
+
+
+def _best_at_any_cost(fit: BoundFit) -> str:
     layout = fit.problem.layout
     if not fit.covariance.has_row_terms or len(layout.clusters) > 1:
         return "standard"
     if single_regression(fit.problem) is None or fit.region.equalities or fit.region.inequalities:
         return "standard"
-    # Fixed effects that are not nested in the clusters make the leverages costly.
-    if layout.n_rows * (layout.n_absorbed - layout.n_nested) > _MAX_DUMMY_ENTRIES:
-        return "standard"
     return "cr2" if layout.clusters else "hc2"
+
+
+def _is_too_costly(fit: BoundFit) -> bool:
+    """Tell whether many fixed effects cut across the clusters, which makes the leverages costly."""
+    layout = fit.problem.layout
+    return layout.n_rows * (layout.n_absorbed - layout.n_nested) > _MAX_DUMMY_ENTRIES
+
+
+def warn_if_too_costly(fit: BoundFit) -> list[Warning]:
+    """Return a warning if only their cost kept a calibrated fit from HC2 or CR2."""
+    if (best := _best_at_any_cost(fit)) == "standard":
+        return []
+    message = (
+        f"With so many fixed effects, calibrated=True approximates the leverages that {best!r} "
+        f"works out. Pass cov_type={best!r} for the exact errors, which take longer."
+    )
+    return [CovarianceWarning(message)]
 
 
 def correct(result: Result, cov_type: str) -> None:
@@ -92,6 +111,7 @@ def correct(result: Result, cov_type: str) -> None:
         if cov_type == "cr2":
             result.df = np.array([_cr2_df(hat, weights @ row, clusters) for row in bread])
             result.leverage = _cluster_leverage(hat, weights, clusters, bread)
+            result.bounds_joint_df = result.leverage is None
     result.cov = Sandwich(bread, scores.T @ scores)
     result.allows_for_leverage = True
 

@@ -20,6 +20,7 @@ from skgmm._numerics.linalg import Array, Sandwich, block_diagonal, pseudo_inver
 from skgmm._optimize.minimize import Solution
 from skgmm._problem.leave_out import LeaveOut
 from skgmm._problem.problem import Problem, first_whitener
+from skgmm._problem.regression import FEWER, SPANNED
 from skgmm._storage import stored
 
 from .gmm import variance
@@ -255,7 +256,10 @@ def _singleton_message(shares: Array, clusters: Grouping | None, row_labels: pd.
             "the jackknife has nothing to predict a cluster from. Cluster by the unit that was "
             "assigned at random, such as the case or the shift, or do not cluster."
         )
-    if (alone := shares > 1 - _NEGLIGIBLE_SHARE).any():
+    alone = shares > 1 - _NEGLIGIBLE_SHARE
+    if alone.all():
+        return f"{SPANNED} The jackknife then has nothing to predict a row from. {FEWER}"
+    if alone.any():
         return (
             f"{alone.sum():,} instrument(s) rest on a single row, as for a judge with one "
             "case, so the jackknife has nothing to predict that row from. They are "

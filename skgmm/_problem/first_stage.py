@@ -81,8 +81,12 @@ class FirstStage:
         A small matrix R that stands in for the n x k residuals V: R'R = V'V / n.
     variance : ndarray
         The covariance of the slopes, stacked regressor by regressor. NaN if it is unavailable.
+        With ``directions``, it is a stack of one covariance for each of those.
     failure : str
         Why the covariance is unavailable; empty if it is available.
+    directions : ndarray of shape (2 k + 1, k), optional
+        The combinations of the first-stage errors that the statistics use. With many regressors,
+        the covariances of those are far smaller than that of all the slopes.
     """
 
     names: list[str]
@@ -92,13 +96,33 @@ class FirstStage:
     df_resid: float
     failure: str
     reference: Reference = _LARGE_SAMPLE  # the null distribution of the Wald statistics
+    directions: Array | None = None
 
     @property
     def n_instruments(self) -> int:
         return len(self.slopes)
 
     def _variance_traces(self) -> Array:
+        if self.directions is not None:  # the first k are the regressors themselves
+            return np.einsum("jaa->j", self.variance[: len(self.names)])
         return self.variance.diagonal().reshape(len(self.names), -1).sum(axis=1)
+
+    def _variance_along(self, errors: Array) -> Array:
+        """Return the covariance of the slopes of one combination of the regressors."""
+        if self.directions is None:
+            n_excluded, k = self.slopes.shape
+            blocks = self.variance.reshape(k, n_excluded, k, n_excluded)
+            return np.einsum("j,jakb,k->ab", errors, blocks, errors)
+        # Compare in units of each regressor's residuals. An eigenvector's sign is arbitrary.
+        scales = column_norms(self.residuals)
+        stored, wanted = self.directions * scales, errors * scales
+        gaps = np.minimum(*(np.abs(stored - sign * wanted).max(axis=1) for sign in (1, -1)))
+        return self.variance[gaps.argmin()]
+
+    def needed_directions(self) -> Array:
+        """Return the value for ``directions``: all the errors that any statistic combines."""
+        nulls = [null for statistic in STATISTICS[:3] for null in self.contrasts(statistic)]
+        return np.array([null.errors for null in nulls])
 
     def _is_singular(self) -> bool:
         return bool(np.isnan(self.walds("f_statistic")).any())
@@ -143,9 +167,7 @@ class FirstStage:
 
     def wald(self, contrast: Contrast) -> float:
         """Return the Wald statistic of a contrast."""
-        n_excluded, k = self.slopes.shape
-        blocks = self.variance.reshape(k, n_excluded, k, n_excluded)
-        variance = np.einsum("j,jakb,k->ab", contrast.errors, blocks, contrast.errors)
+        variance = self._variance_along(contrast.errors)
         slopes = self.slopes @ contrast.direction
         if contrast.untested.size:
             tested = complement(contrast.untested)
@@ -325,6 +347,12 @@ class FactorFirstStage(FirstStage):
     def n_instruments(self) -> int:
         return self.count
 
+    @property
+    def assumes_constant_variance(self) -> bool:
+        """Whether the statistics are those under homoskedasticity, for want of the fit's own."""
+        walds = np.concatenate(list(self.stored_walds.values()))
+        return bool(self.failure) and not np.isnan(walds).any()
+
     def walds(self, statistic: str) -> Array:
         return self.stored_walds[statistic]
 
@@ -336,7 +364,7 @@ class FactorFirstStage(FirstStage):
 
     def notes(self, allows_for_many: bool, cure: str) -> list[str]:
         notes = super().notes(allows_for_many, cure)
-        if self.failure and not np.isnan(np.concatenate(list(self.stored_walds.values()))).any():
+        if self.assumes_constant_variance:
             notes.insert(0, f"The first-stage F assumes constant variance. {self.failure}")
         return notes
 

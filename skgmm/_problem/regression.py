@@ -23,6 +23,11 @@ if TYPE_CHECKING:
 # dummies.
 MOST_EXPANDED = 2500
 
+SPANNED = (
+    "There are as many or more instruments than rows, so they predict every regressor perfectly."
+)
+FEWER = "Use fewer instruments, or select among them with LearnedInstruments(PluginLasso())."
+
 
 class Factor(Protocol):
     """Categorical instruments with too many levels to expand into dummies.
@@ -62,6 +67,10 @@ class Regression(Protocol):
     @property
     def n_excluded(self) -> int:
         """The number of excluded instruments, counting each dummy of ``factor``."""
+
+    @property
+    def spans_the_rows(self) -> bool:
+        """Whether the instruments and the fixed effects are as many as the rows."""
 
     @property
     def r_factor(self) -> Array:

@@ -11,6 +11,9 @@ from skgmm._numerics.linalg import Array
 from skgmm._typing import Columns
 from skgmm.base import MomentCovariance, RowInfo
 
+# A single gap of 40% of the span leaves about this share of the cosines distinct.
+_LEAST_DISTINCT_SHARE = 0.6
+
 
 class CosineCovariance(MomentCovariance):
     """The long-run covariance of a series, from its slowest cosine waves.
@@ -67,7 +70,8 @@ class CosineCovariance(MomentCovariance):
         n_periods = int(info.observed.sum())
         count = self.n_terms
         if count is None:
-            count = max(int(0.4 * n_periods ** (2 / 3)), len(info.moment_names) + 2)
+            # The small term keeps a whole number from being rounded down to the one below.
+            count = max(int(0.4 * n_periods ** (2 / 3) + 1e-9), len(info.moment_names) + 2)
             count = min(count, n_periods - 1)
         if not isinstance(count, Integral) or not 1 <= count < n_periods:
             raise ValueError(
@@ -105,7 +109,32 @@ class CosineCovariance(MomentCovariance):
                 singular=f"{len(terms)} cosines are too few for {rows.shape[1]} moments. Raise "
                 "n_terms, or use fewer moments."
             )
+        if (n_distinct := self._count_distinct(info)) < _LEAST_DISTINCT_SHARE * len(terms):
+            info.warn(
+                f"The series has long gaps, over which {len(terms)} cosines count as only "
+                f"{n_distinct:.1f} distinct ones, so the tests reject too often. Check for a stray "
+                "date. Otherwise number the periods without the gaps, or use HACCovariance."
+            )
         return terms.T @ terms / len(terms) * info.observed.size / len(rows)
+
+    def _count_distinct(self, info: RowInfo) -> float:
+        """Return tr(C)^2 / tr(C^2), where C holds the cosines' products over the observed periods.
+
+        Without gaps C is the identity. Since 2 cos(a) cos(b) = cos(a - b) + cos(a + b), every entry
+        of C is the sum of two cosine coefficients of the mask of the observed periods.
+        """
+        count = self._count(info)
+        (observed,) = info.observed
+        if observed.all():
+            return count
+        if (key := ("distinct cosines", count)) not in info.cache:
+            coefficients = fft.dct(observed.astype(float))
+            coefficients = np.concatenate([coefficients, [0], -coefficients[:0:-1]])
+            j = np.arange(1, count + 1)
+            rows = (coefficients[np.abs(j - k)] + coefficients[j + k] for k in j)
+            trace = count * coefficients[0] + coefficients[2 * j].sum()
+            info.cache[key] = trace**2 / sum(row @ row for row in rows)
+        return float(info.cache[key])
 
     def kernel_product(self, rows: Array, info: RowInfo) -> Array:
         """Return the projection of the rows on the cosines, times periods / cosines."""

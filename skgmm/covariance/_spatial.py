@@ -141,10 +141,23 @@ class SpatialCovariance(MomentCovariance):
             "the cutoff spans much of the map. Use a shorter cutoff, or kernel='bartlett'."
         )
         product = rows.T @ self.kernel_product(rows, info)
-        if self._neighbours(info).row_sum > 0.999 * info.n_obs:
+        neighbours = self._neighbours(info)
+        if neighbours.row_sum > 0.999 * info.n_obs:
             raise ValueError(
                 f"With cutoff={self.cutoff:g}, all the rows are neighbours, which leaves nothing "
                 "to estimate a variance from. Use a shorter cutoff, and check its units."
+            )
+        if neighbours.n_pairs < 0.01 * len(neighbours.places):
+            unit = "kilometres" if self.coordinates is None else "the units of the coordinates"
+            info.warn(
+                f"With cutoff={self.cutoff:g}, almost no place has a neighbour, so these errors "
+                f"allow for no dependence between places. The cutoff is in {unit}."
+            )
+        if neighbours.looks_scaled:
+            info.warn(
+                "The coordinates look as if a scaler has standardised them, so the cutoff no "
+                "longer means its distance. Keep those columns from the scaler, with a "
+                "ColumnTransformer."
             )
         return (product + product.T) / (2 * len(rows))
 
@@ -188,6 +201,20 @@ class SpatialCovariance(MomentCovariance):
         return info.cache[key]
 
 
+def _looks_scaled(places: Array, in_degrees: bool) -> bool:
+    """Tell whether every coordinate bears the mark of one of scikit-learn's scalers.
+
+    The marks of the mean and the median are not exact, since some rows may have been dropped. Plain
+    coordinates may well span a unit square, so only exact standardising counts for those.
+    """
+    if not in_degrees:
+        return np.allclose([places.mean(axis=0), places.std(axis=0) - 1], 0, atol=1e-6)
+    low, first, median, third, high = np.quantile(places, [0, 0.25, 0.5, 0.75, 1], axis=0)
+    is_standard = np.allclose([places.mean(axis=0), places.std(axis=0) - 1], 0, atol=0.01)
+    is_robust = np.allclose([median, third - first - 1], 0, atol=0.01)
+    return is_standard or is_robust or np.allclose(np.maximum(-low, high), 1, atol=1e-6)
+
+
 class _Neighbours:
     """The matrix K of spatial weights, as sparse blocks over the distinct places of each period.
 
@@ -202,6 +229,8 @@ class _Neighbours:
     row_sum, squares : float
         The mean sum of a row of K, and the sum of all its squared entries. The first product
         with K works them out.
+    n_pairs : float
+        The number of ordered pairs of different sites that are neighbours, likewise.
     """
 
     def __init__(self, covariance: BaseEstimator, info: RowInfo) -> None:
@@ -209,6 +238,7 @@ class _Neighbours:
         self.kernel = covariance.kernel
         self.metric = "plane" if covariance.coordinates is not None else covariance.distance
         places = np.hstack(list(info.columns.values()))
+        self.looks_scaled = _looks_scaled(places, in_degrees=self.metric != "plane")
         periods = info.periods if covariance.time is not None else np.zeros(len(places))
         distinct, site = np.unique(np.column_stack([places, periods]), axis=0, return_inverse=True)
         self.site = site.ravel()
@@ -227,7 +257,7 @@ class _Neighbours:
         # Frequency weights make a row several observations. Sampling weights have mean 1.
         repeats = info.weights if info.n_obs != len(places) else None
         self.sizes = np.bincount(self.site, repeats)
-        self.row_sum = self.squares = 0.0
+        self.row_sum = self.squares = self.n_pairs = 0.0
 
     def _euclidean(self, places: Array) -> tuple[Array, float]:
         """Return Euclidean points for the places, and a radius that reaches all their neighbours.
@@ -279,9 +309,13 @@ class _Neighbours:
         product = np.empty_like(sums)
         first_pass = not self.squares
         for sites, block in self.kept or self._blocks():
-            product[sites] = block @ sums
+            # A sparse array of one row drops that axis from its products.
+            product[sites] = (block @ sums).reshape(len(sites), -1)
             if first_pass:
-                self.row_sum += self.sizes[sites] @ (block @ self.sizes) / self.sizes.sum()
+                self.n_pairs += np.count_nonzero(block.data) - len(sites)
+                self.row_sum += (
+                    self.sizes[sites] @ np.atleast_1d(block @ self.sizes) / self.sizes.sum()
+                )
                 self.squares += (
                     self.sizes[sites][block.row] * self.sizes[block.col]
                 ) @ block.data**2

@@ -6,13 +6,17 @@ import inspect
 import sys
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
+from types import CodeType, FrameType
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, clone
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.pipeline import Pipeline
 from sklearn.utils import RegressorTags, Tags
 from sklearn.utils.metaestimators import available_if
 
@@ -193,10 +197,7 @@ class MomentEstimator(FittedEstimator, ABC):
         -------
         self
         """
-        # TransformedTargetRegressor never calls this estimator's score, so `fit` is the only place
-        # from which to warn the user.
-        if sys._getframe(1).f_code is inspect.unwrap(TransformedTargetRegressor.fit).__code__:
-            warnings.warn(TRANSFORMED_TARGET, ModelWarning, stacklevel=3)
+        _warn_of_misuse(sys._getframe(1))
         previous = self._record.theta if self.__sklearn_is_fitted__() else None
         self._forget()
         model = self._new_model()
@@ -335,3 +336,31 @@ class MomentEstimator(FittedEstimator, ABC):
         """
         others = {"y": y, "Z": Z, "sample_weight": sample_weight}
         return held_out_parts(self._fitted_record, X, others).score
+
+
+def _warn_of_misuse(caller: FrameType | None) -> None:
+    """Warn of a meta-estimator that spoils the fit. Only ``fit`` can, by looking at its callers."""
+    # TransformedTargetRegressor never calls this estimator's score.
+    if caller is not None and caller.f_code is _code_of(TransformedTargetRegressor.fit):
+        warnings.warn(TRANSFORMED_TARGET, ModelWarning, stacklevel=4)
+    while caller is not None and caller.f_code is not _code_of(Pipeline.fit):
+        caller = caller.f_back
+    if caller is None:
+        return
+    steps = [step for _, step in caller.f_locals["self"].steps[:-1]]
+    while steps:
+        if isinstance(step := steps.pop(), Pipeline):
+            steps += [inner for _, inner in step.steps]
+        elif isinstance(step, MomentCovariance):
+            warnings.warn(
+                f"As a step of a Pipeline, {type(step).__name__} whitens X. That mixes the "
+                "columns, so the coefficients are not those of your variables, and the instruments "
+                "become invalid. For its standard errors, pass it to the estimator as covariance=.",
+                ModelWarning,
+                stacklevel=3,
+            )
+
+
+@cache
+def _code_of(method: Callable[..., object]) -> CodeType:
+    return inspect.unwrap(method).__code__

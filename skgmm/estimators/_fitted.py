@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from functools import lru_cache
 from typing import Any
 
@@ -14,10 +15,14 @@ from skgmm._engine.record import Record
 from skgmm._engine.size import j_cautions, parameter_cautions, warn_of_size
 from skgmm._engine.wald import fit_statistics, parameter_table, wald
 from skgmm._numerics.linalg import Array
+from skgmm._problem.first_stage import FactorFirstStage
 from skgmm._problem.hypothesis import HypothesisTest
 from skgmm._summary.summary import Summary, summarize
 from skgmm._typing import Hypothesis
+from skgmm.exceptions import CovarianceWarning
 from skgmm.moments._crossfit import CrossFitted
+
+from ._dummies import with_costly_tests, with_dummies
 
 
 @lru_cache(maxsize=32)
@@ -92,14 +97,22 @@ class FittedEstimator(TableEstimator):
     @property
     def j_test_(self) -> HypothesisTest:
         """The test of the overidentifying restrictions."""
-        warn_of_size(j_cautions(self._fitted_record))
-        return self._record.tests["j"]
+        record = self._fitted_record
+        if record.tests["j"].reason and record.tests["j"].df:
+            record = with_costly_tests(record)
+        warn_of_size(j_cautions(record))
+        return record.tests["j"]
 
     @property
     def first_stage_(self) -> pd.DataFrame:
         """Linear IV: the strength of the instruments, with a row per endogenous column."""
-        if (diagnostics := self._fitted_record.diagnostics).first_stages is None:
+        if self._fitted_record.diagnostics.first_stages is None:
             raise AttributeError("first_stage_ is for models of one residual times instruments.")
+        diagnostics = with_costly_tests(self._record).diagnostics
+        for stage in diagnostics.first_stages or []:
+            if isinstance(stage, FactorFirstStage) and stage.assumes_constant_variance:
+                message = f"The first-stage F assumes constant variance. {stage.failure}"
+                warnings.warn(message, CovarianceWarning, stacklevel=2)
         return pd.DataFrame.from_dict(diagnostics.first_stage_rows, orient="index")
 
     @property
@@ -131,9 +144,9 @@ class FittedEstimator(TableEstimator):
             raise AttributeError("learners_ is for partial_out, and for models that cross-fit.")
         return learners
 
-    def _whitener(self) -> Array:
+    @staticmethod
+    def _whitener(record: Record) -> Array:
         """Return the whitening matrix of the last step's weighting matrix."""
-        record = self._fitted_record
         whitener = record.efficient_whitener
         if whitener is None:
             whitener = record.other_whitener
@@ -144,8 +157,9 @@ class FittedEstimator(TableEstimator):
     @property
     def weight_matrix_(self) -> pd.DataFrame:
         """GMM and 2SLS: the weighting matrix W of the last step, labelled by moment."""
-        record = self._fitted_record
-        root = np.linalg.solve(record.basis, self._whitener().T)
+        self._whitener(self._fitted_record)  # raises if the method has none
+        record = with_dummies(self._record)
+        root = np.linalg.solve(record.basis, self._whitener(record).T)
         return pd.DataFrame(root @ root.T, record.moment_names, record.moment_names)
 
     @property
@@ -154,7 +168,7 @@ class FittedEstimator(TableEstimator):
         record = self._fitted_record
         if record.multipliers is not None:
             return record.tests["lr"].statistic
-        return float(record.n * np.sum((self._whitener() @ record.mean) ** 2))
+        return float(record.n * np.sum((self._whitener(record) @ record.mean) ** 2))
 
     def conf_int(self, level: float = 0.95) -> pd.DataFrame:
         """Return Wald confidence intervals.

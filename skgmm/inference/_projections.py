@@ -12,6 +12,7 @@ from sklearn.base import clone
 
 from skgmm._data.options import check_integer, check_level, positions_of
 from skgmm._data.sample import Labels, Ref
+from skgmm._data.table import Table
 from skgmm._engine.advice import first_stage_notes
 from skgmm._engine.record import Record
 from skgmm._engine.size import parameter_cautions, warn_of_size
@@ -45,6 +46,7 @@ def impulse_response(
     estimator : IVRegressor
         It need not be fitted. Its formula has the horizon h in a lead, as in
         ``"lead(y, h) ~ lag(y, 1:4) + [x ~ z]"``. ``I(lead(y, 0:h))`` is the sum up to the horizon.
+        Unless X has a column h, other code may use it too, as in ``I(lead(y, 0:h) / (h + 1))``.
         The errors of successive rows overlap, so give it a :class:`~skgmm.HACCovariance`.
     X : data frame
         The series or the panel. The covariance's ``time`` puts the rows in order. In a panel, name
@@ -87,17 +89,19 @@ def impulse_response(
         )
     if not isinstance(horizons, Iterable):
         horizons = range(check_integer("horizons", horizons, 0) + 1)
+    everywhere = "h" not in Table(X, "X").names
     rows = {}
     cautions: dict[int, str] = {}
     for horizon in horizons:
-        horizon_formula = at_horizon(formula, check_integer("Each horizon", horizon, -(10**6)))
+        check_integer("Each horizon", horizon, -(10**6))
+        horizon_formula = at_horizon(formula, horizon, everywhere)
         fit = (
             clone(estimator)
             .set_params(formula=horizon_formula, missing="drop")
             .fit(X, **fit_params)
         )
         record = record_of(fit)
-        shock = _shock(record, _name_at(parameter, horizon))
+        shock = _shock(record, _name_at(parameter, horizon, everywhere))
         row = parameter_table(record, level).iloc[shock].to_dict() | {"n_obs": fit.n_obs_}
         if stage := record.diagnostics.first_stage_rows.get(record.names[shock]):
             row["first_stage_f"] = stage["f_statistic"]
@@ -114,11 +118,11 @@ def impulse_response(
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("horizon")
 
 
-def _name_at(parameter: Keys, horizon: int) -> Keys:
+def _name_at(parameter: Keys, horizon: int, everywhere: bool) -> Keys:
     """Return the name that a term of the formula has at this horizon."""
-    if not isinstance(parameter, str) or at_horizon(parameter, horizon) == parameter:
+    if not isinstance(parameter, str) or at_horizon(parameter, horizon, everywhere) == parameter:
         return parameter
-    text = split(at_horizon(parameter, horizon))["controls"]
+    text = split(at_horizon(parameter, horizon, everywhere))["controls"]
     return label(terms_of(text, parameter)[0])
 
 

@@ -11,19 +11,15 @@ import pandas as pd
 from sklearn.base import BaseEstimator, clone
 
 from skgmm._data.containers import disposable
-from skgmm._data.sample import Sample
 from skgmm._engine.bound_fit import BoundFit
-from skgmm._engine.conclude import conclude
 from skgmm._engine.record import Record
-from skgmm._methods.estimation import run_method
 from skgmm._methods.gmm.method import TwoStage
 from skgmm._numerics.linalg import Array, pseudo_inverse
-from skgmm._problem.regression import MOST_EXPANDED
 from skgmm._typing import TableLike
+from skgmm.estimators._dummies import with_dummies
 from skgmm.estimators._unwrap import transformed, unwrap
 from skgmm.exceptions import ModelWarning
 from skgmm.moments._linear.factor_driver import FactorDriver
-from skgmm.moments._linear.single import LinearIVDriver
 
 
 def restore(
@@ -72,29 +68,10 @@ def restore(
             f"Z, sample_weight and clusters.{hint}"
         )
     if all_moments and isinstance(record.model, FactorDriver):
-        return _with_dummies(record, record.model, record.read(data, other_data))
+        sample = record.read(data, other_data)
+        record = with_dummies(record, sample)
+        return record, record.bind(replace(sample, labels=record.options.covariance.labels(sample)))
     return record, fit
-
-
-def _with_dummies(record: Record, model: FactorDriver, sample: Sample) -> tuple[Record, BoundFit]:
-    """Fit again, with a moment for each level of the instruments."""
-    if sum(map(len, model.instrument_levels)) > MOST_EXPANDED:
-        raise ValueError(
-            f"This needs the covariance of all {model.n_instruments:,} dummies of {model.terms}, "
-            f"which is computed for up to {MOST_EXPANDED:,} levels. The fit's own standard errors "
-            "have no such limit. Nor has the Anderson-Rubin test of weak_iv_test and weak_iv_set, "
-            "with the default variance, after a fit with calibrated=True and independent rows "
-            "without frequency weights."
-        )
-    options = record.options
-    expanded = LinearIVDriver(model.spec)
-    expanded.leaves_out = model.leaves_out
-    sample = replace(sample, labels=options.covariance.labels(sample))
-    problem = options.training_problem(expanded, sample)
-    result = run_method(options.method, options.bind(problem, None))
-    record = conclude(options, expanded, sample, result)[0]
-    expanded.finish(record.theta)
-    return record, record.bind(replace(sample, notes=[], warnings=[]))
 
 
 def require_convergence(record: Record) -> None:

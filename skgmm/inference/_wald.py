@@ -17,10 +17,12 @@ from skgmm._engine.size import j_cautions, moment_cautions, parameter_cautions, 
 from skgmm._engine.wald import ratio_table, wald
 from skgmm._numerics.linalg import Array, Sandwich
 from skgmm._problem.hypothesis import HypothesisTest
-from skgmm._typing import Hypothesis
+from skgmm._typing import Hypothesis, TableLike
+from skgmm.estimators._dummies import with_dummies
 from skgmm.estimators._unwrap import record_of
 
 from ._groups import difference_in_hansen
+from ._restore import restore
 
 
 def wald_test(estimator: BaseEstimator, hypothesis: Hypothesis) -> HypothesisTest:
@@ -118,7 +120,14 @@ def sensitivity_of(record: Record) -> Array:
     return record.sensitivity
 
 
-def sensitivity(estimator: BaseEstimator, *, standardize: bool = False) -> pd.DataFrame:
+def sensitivity(
+    estimator: BaseEstimator,
+    X: TableLike | None = None,
+    y: TableLike | None = None,
+    *,
+    standardize: bool = False,
+    **fit_params: TableLike,
+) -> pd.DataFrame:
     """Return how each estimate would move if a moment's true mean were not zero.
 
     This is the matrix -inverse(G'WG) G'W of Andrews, Gentzkow and Shapiro (2017). If the moments
@@ -128,8 +137,15 @@ def sensitivity(estimator: BaseEstimator, *, standardize: bool = False) -> pd.Da
     ----------
     estimator : fitted estimator, Pipeline or search
         Any fit but a k-class with a fixed kappa.
+    X : array-like or data frame, optional
+        The data that the estimator was fitted to. They are needed only for a fit that was pickled,
+        and whose instruments include a factor of over 1,000 levels.
+    y : array-like, optional
+        The outcome, if X is passed and ``fit`` had one.
     standardize : bool, default=False
         Measure each estimate, and the mean of each moment, in units of its standard error.
+    **fit_params
+        With X: the ``sample_weight`` and ``clusters`` of ``fit``.
 
     Returns
     -------
@@ -145,7 +161,7 @@ def sensitivity(estimator: BaseEstimator, *, standardize: bool = False) -> pd.Da
     >>> sensitivity(iv).loc["educ"].round(2).to_dict()
     {'intercept': -2.93, 'motheduc': 0.14, 'fatheduc': 0.17}
     """
-    record = _with_every_moment(estimator)
+    record = _record_of_all_moments(estimator, X, y, fit_params)
     values = -np.linalg.solve(record.basis, sensitivity_of(record).T).T
     if check_flag("standardize", standardize):
         std_errors = record.cov.std_errors
@@ -154,13 +170,25 @@ def sensitivity(estimator: BaseEstimator, *, standardize: bool = False) -> pd.Da
     return pd.DataFrame(values, record.names, record.moment_names)
 
 
-def normalized_moments(estimator: BaseEstimator) -> pd.DataFrame:
+def normalized_moments(
+    estimator: BaseEstimator,
+    X: TableLike | None = None,
+    y: TableLike | None = None,
+    **fit_params: TableLike,
+) -> pd.DataFrame:
     """Return sqrt(n) times each moment's mean, with its t-ratio, to see which moments fail.
 
     Parameters
     ----------
     estimator : fitted estimator, Pipeline or search
         The fit. A Pipeline or search must end in an estimator of this library.
+    X : array-like or data frame, optional
+        The data that the estimator was fitted to. They are needed only for a fit that was pickled,
+        and whose instruments include a factor of over 1,000 levels.
+    y : array-like, optional
+        The outcome, if X is passed and ``fit`` had one.
+    **fit_params
+        With X: the ``sample_weight`` and ``clusters`` of ``fit``.
 
     Returns
     -------
@@ -177,7 +205,7 @@ def normalized_moments(estimator: BaseEstimator) -> pd.DataFrame:
     >>> normalized_moments(iv.fit(load_mroz().dropna()))["statistic"].round(1).tolist()
     [nan, nan, -0.7, 0.7]
     """
-    record = _with_every_moment(estimator)
+    record = _record_of_all_moments(estimator, X, y, fit_params)
     # To first order, the fitted mean is (I - G sensitivity) times the mean at the truth.
     residual_maker = np.eye(len(record.mean)) - record.jacobian @ sensitivity_of(record)
     moment_cov = Sandwich(record.basis.T, record.omega)
@@ -239,13 +267,15 @@ def group_tests(estimator: BaseEstimator) -> pd.DataFrame:
     return difference_in_hansen(record)
 
 
-def _with_every_moment(estimator: BaseEstimator) -> Record:
-    """Return the record of a fit, unless the fit kept a factor of instruments whole."""
-    record = record_of(estimator)
-    if record.keeps_factors:
-        raise ValueError(
-            f"This needs the covariance of all {record.n_moments:,} moments, and the fit made no "
-            "dummies for its instruments. For 2SLS with the dummies, fit "
-            "GMMEstimator(LinearIV(formula=...), method='onestep'), which may take minutes."
-        )
-    return record
+def _record_of_all_moments(
+    estimator: BaseEstimator,
+    X: TableLike | None,
+    y: TableLike | None,
+    fit_params: dict[str, TableLike],
+) -> Record:
+    """Return the record of a fit, with a moment for each level of any large factor."""
+    if X is not None:
+        return restore(estimator, X, y, fit_params)[0]
+    if fit_params:
+        raise TypeError(f"Unexpected arguments {sorted(fit_params)}. The data of fit need X too.")
+    return with_dummies(record_of(estimator))

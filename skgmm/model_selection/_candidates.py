@@ -97,6 +97,7 @@ def candidate_table(
     unions = [union_set(records, name, level).intervals or [(np.nan, np.nan)] for name in names]
     table["set_lower"] = [intervals[0][0] for intervals in unions] * len(records)
     table["set_upper"] = [intervals[-1][1] for intervals in unions] * len(records)
+    table.attrs["search_set"] = dict(zip(names, unions, strict=True))
     caution = _caution(winner, records)
     table["caution"] = np.where(table["winner"] | (winner is None), caution, "")
     if caution:

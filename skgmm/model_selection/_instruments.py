@@ -37,6 +37,7 @@ from ._roles import candidates_in, with_controls
 from ._subsets import Fits, Subsets
 
 _NEGLIGIBLE = 1e-6  # a subset with a smaller p-value enters no interval, and is not stored
+_FEW_ROWS = 3  # with fewer effective rows, a candidate's variance cannot be estimated
 
 
 @stored("SearchRecord")
@@ -58,6 +59,8 @@ class SearchRecord:
         The warnings that ``fit`` gave about the choice of subset.
     cautions : list of str
         The reasons why the interval may not have its stated coverage.
+    max_listed : int, optional
+        The most invalid instruments for which every subset was tried. None up to format 3.
     """
 
     candidates: list[str]
@@ -69,6 +72,7 @@ class SearchRecord:
     max_invalid: int
     findings: list[str]
     cautions: list[str]
+    max_listed: int | None = None
 
     def limits(self, level: float, max_invalid: int) -> Array:
         """Return the ends of the union of the passing subsets' intervals, by coefficient."""
@@ -212,22 +216,31 @@ class InstrumentSearch(MetaEstimatorMixin, TableEstimator):
         self.max_invalid_ = self._checked_max_invalid(subsets, len(names))
         fits = Fits.joined([subsets.with_invalid(k) for k in range(self.max_invalid_ + 1)])
         best, findings = _best_subset(fits, subsets, candidates, _selection_level(record.n))
+        if rare := [candidates[j] for j in np.unique(owners[subsets.effective_rows < _FEW_ROWS])]:
+            findings.append(
+                f"The evidence on {listing(rare)} comes from fewer than {_FEW_ROWS} rows, so the J "
+                "test cannot tell whether they are valid, and often rejects them if they are. "
+                "Merge such candidates, or leave them out."
+            )
         self.invalid_ = _names_where(candidates, fits.invalid[best])
         self.valid_ = _names_where(candidates, ~fits.invalid[best])
         chosen = with_controls(self.estimator, record, self.valid_, self.invalid_)
         self.best_estimator_ = chosen.fit(X, y, **data)
         for finding in findings:
             warnings.warn(finding, ModelWarning, stacklevel=2)
+        unlisted = [k for k in range(self.max_invalid_ + 1) if not subsets.can_list(k)]
+        max_listed = unlisted[0] - 1 if unlisted else self.max_invalid_
         results = SearchRecord(
             candidates,
             names,
             fits.take(fits.pvalues > _NEGLIGIBLE),
-            subsets.alone(),
+            subsets.alone,
             subsets.reference.df,
             len(fits.pvalues),
             self.max_invalid_,
             findings,
-            self._cautions(subsets, record),
+            self._cautions(max_listed, record),
+            max_listed,
         )
         self._remember(results, record.schemas["X"], getattr(chosen, "feature_names_in_", None))
         return self
@@ -251,14 +264,14 @@ class InstrumentSearch(MetaEstimatorMixin, TableEstimator):
             raise ValueError(f"The candidates cannot be tested, since {reason}. Use fewer of them.")
         return int(limit)
 
-    def _cautions(self, subsets: Subsets, full_record: Record) -> list[str]:
+    def _cautions(self, max_listed: int, full_record: Record) -> list[str]:
         """Return the reasons why the interval may not have its stated coverage."""
         cautions = persistence_cautions(full_record) if full_record.calibrated else []
-        if unlisted := [k for k in range(self.max_invalid_ + 1) if not subsets.can_list(k)]:
+        if max_listed < self.max_invalid_:
             cautions.append(
-                f"There are too many subsets with {unlisted[0]} or more invalid instruments to try "
-                "them all, so only those that agree best with each value of the coefficient were "
-                f"tried. The interval is guaranteed only for max_invalid={unlisted[0] - 1}."
+                f"There are too many subsets with {max_listed + 1} or more invalid instruments to "
+                "try them all, so only those that agree best with each value of the coefficient "
+                f"were tried. The interval is guaranteed only for max_invalid={max_listed}."
             )
         return cautions
 
@@ -361,8 +374,9 @@ class InstrumentSearch(MetaEstimatorMixin, TableEstimator):
             verdicts = ["invalid" if name in self.invalid_ else "" for name in results.candidates]
             block = table_block(pd.DataFrame(alone, results.candidates), "By itself")
             blocks.append(block.beside("", verdicts))
+        guaranteed = results.max_invalid if results.max_listed is None else results.max_listed
         notes = [
-            f"lower and upper allow for the search, if at most {results.max_invalid} of the "
+            f"lower and upper allow for the search, if at most {guaranteed} of the "
             "instruments are invalid. The naive interval takes the chosen ones as known to be "
             "valid.",
             *results.findings,
@@ -430,7 +444,7 @@ def _describe_rival_groups(subsets: Subsets, candidates: list[str]) -> str:
     """
     if len(subsets.center) > 1 or len(candidates) < 2:
         return ""
-    ranks = subsets.alone().estimates[:, 0].argsort().argsort()
+    ranks = subsets.alone.estimates[:, 0].argsort().argsort()
     above = ranks >= np.arange(1, len(candidates))[:, None]
     low, high = subsets.fit(above), subsets.fit(~above)
     k = int(np.minimum(low.pvalues, high.pvalues).argmax())

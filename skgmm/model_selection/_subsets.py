@@ -10,6 +10,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from itertools import combinations
 from typing import NamedTuple
 
@@ -80,6 +81,8 @@ class Subsets:
         The reduced-form coefficients: gamma - pi center in the first column, and then pi.
     cov : ndarray of shape (1 + m, 1 + m, k, k)
         The covariance of each pair of columns of ``slopes``.
+    effective_rows : ndarray of shape (k,)
+        How many equally informative rows would tell as much about each instrument's coefficient.
     inverse_weight : ndarray of shape (k, k)
         The inverse of the weight that 2SLS gives to the equations gamma = pi beta.
     """
@@ -104,6 +107,11 @@ class Subsets:
         to_user = invert_upper(equation.basis[equation.n_exogenous :, equation.n_exogenous :])
         to_user /= np.linalg.norm(to_user, axis=1)[:, None]
         self.slopes = to_user @ slopes
+        # Each coefficient is a weighted sum of the rows. See ``effective_units`` for the formula.
+        squares = regression.rows(equation.instruments[:, equation.n_exogenous :] @ to_user.T) ** 2
+        counts = fit.problem.layout.counts
+        fourth_powers = squares**2 if counts is None else squares**2 / counts[:, None]
+        self.effective_rows = squares.sum(axis=0) ** 2 / fourth_powers.sum(axis=0)
         self.inverse_weight = to_user @ to_user.T
         blocks = omega.reshape(width, k, width, k).transpose(0, 2, 1, 3) / fit.problem.n
         self.cov = to_user @ blocks @ to_user.T
@@ -141,7 +149,10 @@ class Subsets:
         # With V = ``variance`` kept fixed,
         #     J = min over beta of (gamma - pi beta)' inverse(V) (gamma - pi beta).
         # For S = ``slopes``, that minimum is a Schur complement of S' inverse(V) S.
-        products = slopes.mT @ np.linalg.solve(variance, slopes)
+        try:
+            products = slopes.mT @ np.linalg.solve(variance, slopes)
+        except np.linalg.LinAlgError:  # a candidate that rests on one row has no residual
+            products = slopes.mT @ np.linalg.pinv(variance, hermitian=True) @ slopes
         explained = products[:, :1, 1:] @ np.linalg.pinv(products[:, 1:, 1:]) @ products[:, 1:, :1]
         statistics = np.maximum(products[:, 0, 0] - explained[:, 0, 0], 0)
         dfs = valid.sum(axis=1) - n_endogenous
@@ -149,8 +160,9 @@ class Subsets:
         pvalues[dfs > 0] = self.reference.pvalues(statistics[dfs > 0], dfs[dfs > 0])
         return Fits(invalid, self.center + changes, std_errors, statistics, pvalues)
 
+    @cached_property
     def alone(self) -> Fits:
-        """Fit each candidate by itself, with all the others as controls."""
+        """The fit of each candidate by itself, with all the others as controls."""
         return self.fit(~np.eye(self.n_candidates, dtype=bool))
 
     def can_list(self, n_invalid: int) -> bool:
@@ -163,7 +175,7 @@ class Subsets:
         if self.can_list(n_invalid):
             chosen = np.array(list(combinations(range(self.n_candidates), n_invalid)), dtype=int)
             return self.fit(self._as_masks(chosen))
-        guesses = np.quantile(self.alone().estimates[:, 0], np.linspace(0.05, 0.95, _N_GUESSES))
+        guesses = np.quantile(self.alone.estimates[:, 0], np.linspace(0.05, 0.95, _N_GUESSES))
         first_round = self.fit(self._furthest_from(guesses, n_invalid))
         # Try again with new guesses, within four standard errors of the three estimates with the
         # smallest J.

@@ -27,8 +27,8 @@ if TYPE_CHECKING:
 class SpecificationDisplay(Display):
     """One coefficient under every candidate of a search, best score first, with the winner marked.
 
-    The band spans :func:`~skgmm.inference.search_set`, which allows for the search. If the
-    candidates near the top agree, the search's pick matters little.
+    The band shades each piece of :func:`~skgmm.inference.search_set`, which allows for the search.
+    If the candidates near the top agree, the search's pick matters little.
 
     Parameters
     ----------
@@ -120,11 +120,14 @@ class SpecificationDisplay(Display):
                 part = table[chosen]
                 widths = [part["estimate"] - part["lower"], part["upper"] - part["estimate"]]
                 ax.errorbar(part["estimate"], rows[chosen], xerr=widths, label=label, **style)
-        if (
-            "set_lower" in table
-            and np.isfinite(ends := table[["set_lower", "set_upper"]].iloc[0]).all()
-        ):
-            ax.axvspan(*ends, color="C2", alpha=0.12, linewidth=0, label="Allowing for the search")
+        pieces = self.table.attrs.get("search_set", {}).get(names[0])
+        if pieces is None:  # a table that was saved to a file, or by an earlier release
+            pieces = table.filter(["set_lower", "set_upper"]).to_numpy()[:1]
+        label = "Allowing for the search"
+        for ends in pieces:
+            if len(ends) and np.isfinite(ends).all():
+                ax.axvspan(*ends, color="C2", alpha=0.12, linewidth=0, label=label)
+                label = ""
         if caution:
             note = textwrap.fill(literal(caution), 70)
             ax.annotate(

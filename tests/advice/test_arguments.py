@@ -284,13 +284,6 @@ FORMULAS = {
         {"formula": "~ " + "*".join(D.columns)},
         {"formula": None} | roles(D),
     ),
-    "levels_with_brackets": (
-        "Take any brackets out",
-        instrument_search,
-        {"X": BRACKETS, "formula": "[x ~ z0 + z1 + C(f)]"},
-        {"X": BRACKETS.assign(f=BRACKETS.f.str.replace(r"[\[\]]", "", regex=True))},
-        {"X": DUMMIES, "formula": "[x ~ z0 + z1 + b + c]"},
-    ),
 }
 
 OPTIONS = {
@@ -409,10 +402,11 @@ MODELS = {
         {"endogenous": None},
     ),
     "text_control": (
-        "drop_first=True",
+        "Encode it with pandas.get_dummies or OneHotEncoder, write C(name) in a formula",
         lambda **given: gmm(BinaryIV(**given), DUMMIES, BINARY.b),
         {"exogenous": ["text"]},
         {"exogenous": ["b", "c"]},
+        {"exogenous": None, "formula": "C(text)"},
     ),
     "complier_roles": ("Give it one role", complier, {"controls": ["a"]}, {"controls": ["w"]}),
     "simulated_names": ("Give them the same names", simulated, {"name": "z"}, {"name": "x"}),

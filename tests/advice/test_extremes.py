@@ -200,10 +200,12 @@ def test_following_the_advice_on_memory_ends_it(case, monkeypatch):
 
 LARGE_FACTOR = {
     "every_moment": (
-        "GMMEstimator(LinearIV(formula=...), method='onestep')",
-        lambda model: inference.sensitivity(model.fit(JUDGES)),
-        {"model": IVRegressor(formula="y ~ [x ~ C(g)]")},
-        {"model": GMMEstimator(LinearIV(formula="y ~ [x ~ C(g)]"), method="onestep")},
+        "sensitivity(fit, X, y) once with those data",
+        lambda data: inference.sensitivity(
+            pickle.loads(pickle.dumps(IVRegressor(formula="y ~ [x ~ C(g)]").fit(JUDGES))), *data
+        ),
+        {"data": []},
+        {"data": [JUDGES]},
     ),
     "two_outcomes": (
         "fit one outcome at a time",

@@ -1,19 +1,20 @@
 """The advice of inference, searches, reports and the optimiser."""
 
 from functools import partial
+from unittest import mock
 
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from scipy.signal import lfilter
-from sklearn.compose import TransformedTargetRegressor
+from sklearn.compose import TransformedTargetRegressor, make_column_transformer
 from sklearn.experimental import enable_halving_search_cv  # noqa: F401
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV, HalvingGridSearchCV
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer, StandardScaler
+from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
 
 from skgmm import ClusterCovariance as Cluster
 from skgmm import CosineCovariance as Cosine
@@ -102,12 +103,22 @@ def panel(X, covariance=None, **settings):
     return GMMEstimator(model, covariance=covariance, calibrated=True).fit(X, X.y)
 
 
+NAMELESS = FunctionTransformer(lambda X: 2 * np.asarray(X))
+
+
 def margins(formula, X=D, **given):
     return inference.marginal_effects(iv(X, formula=formula, missing="drop"), X, X.y, **given)
 
 
+def encoded_margins(X):
+    step = make_column_transformer((OneHotEncoder(drop="first", sparse_output=False), ["g3"]))
+    fit = make_pipeline(step, IVRegressor()).fit(X, X.y)
+    return inference.marginal_effects(fit, X, X.y, columns="g3")
+
+
 def scaled(step=None, X=PLAIN, y=D.y, use=None, named=True, **settings):
-    step = (step or StandardScaler()).set_output(transform="pandas" if named else "default")
+    step = step or StandardScaler()
+    step = step.set_output(transform="pandas") if named else step
     base = {} if "formula" in settings else roles(D)
     fit = make_pipeline(step, IVRegressor(**base | settings)).fit(X, y)
     return use(fit, X, y) if use else inference.unscaled(fit, X)
@@ -144,7 +155,8 @@ def outcomes(y=TWO_OUTCOMES, use=lambda fit, X, y: fit, **settings):
 
 def judges(**settings):
     fit = iv(LEVELS, formula="~ [x ~ z0 + C(j)]", **settings)
-    return inference.weak_iv_test(fit, LEVELS, LEVELS.y, value=1)
+    with mock.patch("skgmm.estimators._dummies.MAX_COLUMNS", 2500):
+        return inference.weak_iv_test(fit, LEVELS, LEVELS.y, value=1)
 
 
 weak_test, weak_set = after(inference.weak_iv_test), after(inference.weak_iv_set)
@@ -220,11 +232,10 @@ ADVICE = {
         {"columns": "x"},
     ),
     "margins_factor": (
-        "make dummy columns and ask for theirs",
-        margins,
-        {"formula": "~ C(g3) + [x ~ z0]", "columns": "g3"},
-        {"X": pd.get_dummies(D, columns=["g3"], dtype=float)}
-        | {"formula": "~ g3_1 + g3_2 + [x ~ z0]", "columns": ["g3_1", "g3_2"]},
+        'convert the column with .astype("category")',
+        encoded_margins,
+        {"X": D},
+        {"X": D.astype({"g3": "category"})},
     ),
     "margins_jump": (
         "Make any indicator a column of its own",
@@ -279,9 +290,9 @@ ADVICE = {
     "unscaled_copies": (
         "or leave the copies out of X",
         scaled,
-        {"X": PLAIN.assign(cents=100 * D.x), "named": False}
+        {"X": PLAIN.assign(cents=100 * D.x), "named": False, "step": NAMELESS}
         | {"endogenous": [4], "instruments": [0, 1], "exogenous": [3]},
-        {"named": True},
+        {"named": True, "step": None},
         {"X": PLAIN},
     ),
     # Local projections and shift-share

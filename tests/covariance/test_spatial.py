@@ -63,10 +63,9 @@ def test_the_dense_formula_in_any_order_of_the_rows(covariance, pairing):
 
 
 def test_a_tiny_cutoff_clusters_by_place():
-    assert_same(
-        ols(SpatialCovariance(0.001, **DEGREES)).fit(DATA),
-        ols(ClusterCovariance("place")).fit(DATA),
-    )
+    with pytest.warns(UserWarning, match="almost no place has a neighbour"):
+        tiny = ols(SpatialCovariance(0.001, **DEGREES)).fit(DATA)
+    assert_same(tiny, ols(ClusterCovariance("place")).fit(DATA))
 
 
 def test_frequency_weights_equal_repeated_rows():
@@ -115,6 +114,7 @@ def fields(seed, reach):
 
 
 @pytest.mark.parametrize("reach, cutoff", [(0, 0.001), (0.04, 0.07)])
+@pytest.mark.filterwarnings("ignore:With cutoff=0.001")
 def test_the_score_chooses_the_cutoff(reach, cutoff):
     model = ols(SpatialCovariance(coordinates=["a", "b"]))
     search = GridSearchCV(model, {"covariance__cutoff": [0.001, 0.07, 0.15]}, refit=False)

@@ -134,7 +134,8 @@ def test_beyond_the_limit_such_a_first_stage_assumes_constant_variance(kept_whol
     data = DATA.assign(x=np.where(DATA["judge"] < 3, DATA["judge"], DATA["x"]))
     whole = kept_whole(model, data)
     classical = model.set_params(covariance=HomoskedasticCovariance()).fit(data)
-    assert_allclose(whole.first_stage_, classical.first_stage_, rtol=1e-6)
+    with pytest.warns(UserWarning, match="assumes constant variance"):
+        assert_allclose(whole.first_stage_, classical.first_stage_, rtol=1e-6)
     assert "F assumes constant variance" in " ".join(str(whole.summary()).split())
 
 
@@ -142,7 +143,7 @@ def test_the_jackknifed_set_needs_no_dummies(kept_whole, monkeypatch):
     model = IVRegressor(formula="y ~ w + [x ~ C(judge)]", absorb="court", calibrated=True)
     whole = kept_whole(model)
     want = infer.weak_iv_set(model.fit(DATA), DATA)
-    monkeypatch.setattr("skgmm.inference._restore.MOST_EXPANDED", 30)
+    monkeypatch.setattr("skgmm.estimators._dummies.MAX_COLUMNS", 30)
     assert_allclose(infer.weak_iv_set(whole, DATA).intervals, want.intervals)
     with pytest.raises(ValueError, match="covariance of all"):
         infer.weak_iv_set(whole, DATA, parameter="w")
@@ -154,9 +155,9 @@ def test_other_inference_makes_the_dummies_or_says_why_not(kept_whole, monkeypat
     found, want = (infer.weak_iv_test(fit, DATA, value=1) for fit in (whole, model.fit(DATA)))
     assert (found.statistic, found.df) == (pytest.approx(want.statistic), want.df)
     assert np.isfinite(whole.score(DATA.assign(judge=DATA["judge"] + DATA["year"] // 3 * 60)))
-    monkeypatch.setattr("skgmm.inference._restore.MOST_EXPANDED", 30)
+    monkeypatch.setattr("skgmm.estimators._dummies.MAX_COLUMNS", 30)
     with pytest.raises(ValueError, match="covariance of all 59 dummies"):
-        infer.weak_iv_set(whole, DATA)
+        infer.weak_iv_set(pickle.loads(pickle.dumps(whole)), DATA)
     assert_allclose(infer.residuals(whole, DATA), infer.residuals(model, DATA), atol=1e-8)
 
 
@@ -221,12 +222,32 @@ def test_the_score_sees_judges_who_affect_the_outcome(kept_whole, calibrated):
     assert valid < 1 < 20 < invalid
 
 
-def test_results_for_each_moment_are_declined(kept_whole):
-    whole = kept_whole(IVRegressor(formula="y ~ w + [x ~ C(judge)]"))
+def test_results_for_each_moment_are_computed_on_demand(monkeypatch):
+    model = IVRegressor(formula="y ~ w + [x ~ C(judge)]", absorb="court")
+    want = clone(model).fit(DATA, sample_weight=WEIGHTS)
+    monkeypatch.setattr(factor_driver, "MOST_DUMMIES", 20)
+    data, weights = DATA.copy(), WEIGHTS.copy()
+    whole = model.fit(data, sample_weight=weights)
+    size = len(pickle.dumps(whole))
+    data.loc[:, "y"], weights[:] = 0.0, 1.0  # later changes to the data must not matter
+    assert_allclose(whole.weight_matrix_, want.weight_matrix_, atol=1e-8)
+    stored = pickle.loads(pickle.dumps(whole))
+    assert len(pickle.dumps(whole)) < 1.05 * size < DATA[["x", "y"]].memory_usage().sum()
     for function in (infer.normalized_moments, infer.sensitivity):
-        with pytest.raises(ValueError, match="covariance of all 61 moments"):
-            function(whole)
-    assert re.search(r"Moments +61\n", str(compare({"whole": whole})))
+        pd.testing.assert_frame_equal(function(whole), function(want))
+        pd.testing.assert_frame_equal(function(stored, DATA, sample_weight=WEIGHTS), function(want))
+    assert re.search(rf"Moments +{len(want.weight_matrix_)}\n", str(compare({"whole": whole})))
+
+
+def test_tests_that_are_too_costly_in_fit_are_computed_on_demand(monkeypatch):
+    model = IVRegressor(formula="y ~ w + [x ~ C(judge)]", absorb=["court", "year"])
+    want = clone(model).fit(DATA)
+    monkeypatch.setattr(factor_driver, "MOST_DUMMIES", 20)
+    monkeypatch.setattr("skgmm.moments._linear.factor_instrument._QUICKLY_INVERTED", 2)
+    whole = model.fit(DATA)
+    assert "takes too long" in " ".join(str(whole.summary()).split())
+    assert whole.j_test_.statistic == pytest.approx(want.j_test_.statistic)
+    assert_allclose(whole.first_stage_, want.first_stage_, rtol=1e-6)
 
 
 def test_several_outcomes_keep_their_dummies(monkeypatch):

@@ -1,5 +1,7 @@
 """Every built-in class passes the public checks, a user's class can, and a faulty one does not."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -243,10 +245,16 @@ def test_the_bootstrap_refuses_to_guess(covariance):
     assert infer.bootstrap(fit, *SERIES, **BOOT, method="block").n_failed == 0
 
 
-@pytest.mark.parametrize("covariance", [LedoitWolf(), Foreign(White())])
+class Declared(Foreign):
+    dependence = "independent"
+
+
+@pytest.mark.parametrize("covariance", [LedoitWolf(), Foreign(White()), Declared(White())])
 def test_a_foreign_covariance_of_independent_rows_goes_on_working(covariance):
     fit = GELEstimator(LinearIV(**SIMULATED), covariance=covariance).fit(X, Y)
-    assert infer.bootstrap(fit, X, Y, **BOOT | {"n_resamples": 5}).method == "iid"
+    is_declared = isinstance(covariance, LedoitWolf | Declared)
+    with nullcontext() if is_declared else pytest.warns(UserWarning, match="taken as independent"):
+        assert infer.bootstrap(fit, X, Y, **BOOT | {"n_resamples": 5}).method == "iid"
     assert 1 in infer.profile_set(fit, X, Y, parameter="x")
 
 

@@ -18,7 +18,18 @@ from skgmm.exceptions import DataWarning, ModelWarning
 from skgmm.moments._column_roles import ONE, Roles
 
 from .code import Code, compile_factor
-from .text import CONSTANT, Factor, Term, has_dot, label, split, terms_of, with_dot_as, written
+from .text import (
+    CONSTANT,
+    Factor,
+    Term,
+    has_dot,
+    label,
+    powers_of_ranges,
+    split,
+    terms_of,
+    with_dot_as,
+    written,
+)
 from .values import Orders, States, Values, column_for_code, encode, shifted
 
 SOURCE = "the formula"
@@ -105,6 +116,14 @@ def read_formula(
         raise ValueError(f"formula must be a string; got {text!r}.")
     sample.refuse_z("a formula")
     terms = _terms(text, sample, reserved)
+    for call in powers_of_ranges(text):
+        sample.warnings.append(
+            ModelWarning(
+                f"The range in {call!r} is summed before it is raised to the power. For the sum of "
+                "the powers, put the power inside, as in I(lag(x**2, 1:4)). If you mean the power "
+                "of the sum, write I(I(lag(x, 1:4))**2)."
+            )
+        )
     if not terms["outcome"]:
         sample.require_y("A formula without a left side")
     if CONSTANT in terms["endogenous"]:
@@ -175,7 +194,9 @@ def _warn_of_endogenous_parts(formula: Formula, codes: dict[str, Code], sample: 
             for s in c.shifts.values()
             if s.method in ("diff", "pct_change")
         ]
-        return {name for code in term_codes + changes for name in code.columns.values()}
+        # A lag counts as a column of its own.
+        lags = {s.text for c in term_codes for s in c.shifts.values() if s.method == "shift"}
+        return lags | {name for code in term_codes + changes for name in code.columns.values()}
 
     in_instruments = set().union(*map(columns, formula.instruments))
     for term in formula.endogenous:

@@ -149,11 +149,30 @@ def _without_ranges(formula: str) -> str:
     return formula
 
 
-def at_horizon(formula: str, horizon: int) -> str:
-    """Put a number in place of h, in lead(y, h) and lead(y, 0:h)."""
+def powers_of_ranges(formula: str) -> list[str]:
+    """Return the ranges of lags or leads inside I(...) that a power follows."""
+    return [
+        formula[call]
+        for call, argument in _shifts(formula)
+        if ":" in formula[argument]
+        and re.match(r"\s*(\*\*|\^)", formula[call.stop :])
+        and _function_around(formula, call.start) == "I"
+    ]
+
+
+def at_horizon(formula: str, horizon: int, everywhere: bool = False) -> str:
+    """Put a number in place of h, in lead(y, h) and lead(y, 0:h).
+
+    With ``everywhere``, for data without a column h, also do so in any other code.
+    """
     for _, argument in reversed(_shifts(formula)):
         number = re.sub(r"\bh\b", str(horizon), formula[argument])
         formula = formula[: argument.start] + number + formula[argument.stop :]
+    if everywhere:
+        outside_code = _masked(formula, groups=False)
+        for h in reversed(list(re.finditer(r"(?<![\w.])h(?![\w.(])", _unquoted(formula)))):
+            if outside_code[h.start()] != "h":
+                formula = f"{formula[: h.start()]}({horizon}){formula[h.end() :]}"
     return formula
 
 

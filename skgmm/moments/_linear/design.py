@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
-from itertools import accumulate, pairwise
+from itertools import accumulate, chain, pairwise
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -137,8 +137,11 @@ class Design:
 
     def moment_blocks(
         self, sets: Sequence[MomentSet], power: float = 1.0
-    ) -> Iterator[tuple[slice, list[Array]]]:
-        """Yield, block by block, the q x rows moments of each set, times the weights to a power."""
+    ) -> Iterator[tuple[slice, Iterator[Array]]]:
+        """Yield, block by block, the q x rows moments of each set, times the weights to a power.
+
+        Each set's moments are computed when they are reached, so that only one is in memory.
+        """
         all_products = [product for moment_set in sets for product in moment_set]
         coefficients = np.array([product.residual for product in all_products])
         spans = [slice(*ends) for ends in pairwise(accumulate(map(len, sets), initial=0))]
@@ -152,7 +155,7 @@ class Design:
             instruments = [
                 z[product.first :] for z, product in zip(all_instruments, all_products, strict=True)
             ]
-            yield rows, [products(instruments[span], residuals[span], None) for span in spans]
+            yield rows, (products(instruments[span], residuals[span], None) for span in spans)
 
     def grams(self, sets: list[MomentSet], power: float) -> list[Array]:
         """Return the sum of the outer products of each set of moments."""
@@ -290,9 +293,10 @@ def _cluster_totals(
     gram = np.zeros((_width(sets[0]),) * 2)
     for rows, blocks in design.moment_blocks(sets):
         codes = grouping.codes[rows]
-        for total, column in zip(totals, (c for moments in blocks for c in moments), strict=True):
+        first = next(blocks)
+        for total, column in zip(totals, chain(first, chain.from_iterable(blocks)), strict=True):
             np.add.at(total, codes, column)
         if design.weights is not None:
-            blocks[0] *= design.weights[rows] ** (power - 1)
-        gram += row_gram(blocks[0])
+            first *= design.weights[rows] ** (power - 1)
+        gram += row_gram(first)
     return totals.T, gram

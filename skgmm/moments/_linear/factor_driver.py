@@ -10,9 +10,12 @@ import pandas as pd
 
 from skgmm._data.sample import Ref, Sample, refs
 from skgmm._data.table import Table
+from skgmm._engine.record import Record
 from skgmm._numerics.layout import Grouping, Layout
+from skgmm._problem.problem import Problem
 from skgmm._problem.regression import MOST_EXPANDED
 from skgmm._storage import stored
+from skgmm._typing import ParameterValues
 from skgmm.moments._column_roles import ONE, Roles
 from skgmm.moments._formula.formula import Formula
 from skgmm.moments._formula.text import Term, has_dot, label, split, terms_of
@@ -80,13 +83,28 @@ class FactorDriver(LinearDriver):
         For each factor, the labels of its levels and their first-stage coefficients.
     n_instruments : int
         The number of excluded instruments, counting every dummy that is not redundant.
+    training : Sample, optional
+        A copy of the training data, from which the dummies are made if a result needs them.
+    with_dummies : Record, optional
+        The fit with those dummies, once it has been made. A pickle holds neither of these two.
     """
 
     n_instruments = 0
+    training: Sample | None = None
+    with_dummies: Record | None = None
 
     def __init__(self, spec: LinearIV, instrument_factors: dict[str, list[Ref]]) -> None:
         super().__init__(spec)
         self.instrument_factors = instrument_factors
+
+    def __getstate__(self) -> dict[str, object]:
+        state = vars(self).items()
+        return {name: value for name, value in state if name not in ("training", "with_dummies")}
+
+    def bind(self, sample: Sample, theta0: ParameterValues | None, fit: bool) -> Problem:
+        if fit:
+            self.training = sample.copied()
+        return super().bind(sample, theta0, fit)
 
     @property
     def terms(self) -> str:

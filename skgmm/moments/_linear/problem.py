@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,12 +21,23 @@ from skgmm._problem.first_stage import FirstStage
 from skgmm._problem.instrumented import InstrumentedProblem
 from skgmm._problem.problem import NO_PARAMETERS, Problem
 from skgmm._problem.projector import Projector
-from skgmm._problem.regression import Projection, Projectors
+from skgmm._problem.regression import FEWER, SPANNED, Projection, Projectors
 from skgmm._problem.structure import HeldOut, Stage
 
 from .absorb import SweptDesign
 from .design import Design, MomentSet, Product, instruments_on
 from .factor_instrument import FactorInstrument
+
+# With more first-stage coefficients, their joint covariance is not formed; see ``FirstStage``.
+_MOST_JOINT_SLOPES = 200
+
+
+class _PendingStage(NamedTuple):
+    """A first stage without its covariance, its residuals, and the moments that will give it."""
+
+    stage: FirstStage
+    residuals: Array
+    problems: Sequence[Problem]
 
 
 class LinearProblem(InstrumentedProblem):
@@ -62,7 +74,7 @@ class LinearProblem(InstrumentedProblem):
         if len(equations) > 1:
             self.moment_owners = np.repeat(np.arange(len(bases)), [len(basis) for basis in bases])
             self.parameter_owners = np.argmax([e.regressors.any(axis=0) for e in equations], axis=0)
-        self._first_stages: dict[int, Projection] = {}  # by equation
+        self._first_stages: dict[int, _PendingStage] = {}  # by equation
         # First stages whose moments are still to be summed. The next pass over the data sums them
         # together with this problem's moments, which saves a pass.
         self._batch: list[LinearProblem] = []
@@ -77,9 +89,29 @@ class LinearProblem(InstrumentedProblem):
         self.known_identified = True
         for k, equation in enumerate(self.equations):
             if equation.endogenous:
-                columns = equation.endogenous_columns
-                self._first_stages[k] = self.project(equation, columns, batched=True)
+                self._first_stages[k] = self._start_first_stage(equation)
         return self
+
+    def _start_first_stage(self, equation: Equation) -> _PendingStage:
+        """Fit a first stage, and queue the moments that the covariance of its slopes needs."""
+        slopes, residuals, unexplained = self._regress(equation, equation.endogenous_columns)
+        names = [self.names[j] for j in equation.endogenous]
+        df_resid = self.layout.df_resid(len(equation.basis))
+        stage = FirstStage(names, slopes, unexplained, np.empty(0), df_resid, "")
+        parts = [residuals]
+        if len(names) > 3 and slopes.size > _MOST_JOINT_SLOPES:
+            directions = stage.needed_directions()
+            stage = replace(stage, directions=directions)
+            parts = [residuals @ direction[:, None] for direction in directions]
+        excluded = equation.instruments[:, equation.n_exogenous :]
+        problems = [self.residual_problem(excluded, part) for part in parts]
+        for problem, part in zip(problems, parts, strict=True):
+            if self.by_blocks:
+                problem._fixed_products = [
+                    Product(equation.instruments, equation.n_exogenous, u) for u in part.T
+                ]
+                self._batch.append(problem)
+        return _PendingStage(stage, residuals, problems)
 
     def _like(
         self, equations: list[Equation], moment_names: list[str], by_blocks: bool
@@ -127,10 +159,16 @@ class LinearProblem(InstrumentedProblem):
         equations = [Equation(instruments, u, no_regressors, identity) for u in residuals.T]
         return self.with_equations(equations, [])
 
-    def project(
-        self, equation: Equation, columns: Array, *, batched: bool = False, under_null: bool = False
-    ) -> Projection:
+    def project(self, equation: Equation, columns: Array, under_null: bool = False) -> Projection:
         """Regress columns on all the instruments of an equation, which must be orthonormal."""
+        slopes, residuals, unexplained = self._regress(equation, columns, under_null)
+        problem = self.residual_problem(equation.instruments[:, equation.n_exogenous :], residuals)
+        return Projection(slopes, residuals, unexplained, problem)
+
+    def _regress(
+        self, equation: Equation, columns: Array, under_null: bool = False
+    ) -> tuple[Array, Array, Array]:
+        """Return the first three fields of a ``Projection``."""
         if equation.intercept:
             columns = columns.copy()
             columns[0] = 0  # the intercept absorbs any constant, so drop it for precision
@@ -140,13 +178,7 @@ class LinearProblem(InstrumentedProblem):
         # Under the null the excluded instruments explain nothing, so only the controls are removed.
         removed = slice(n_exogenous if under_null else None)
         residuals = columns - equation.instruments[:, removed] @ coefficients[removed]
-        problem = self.residual_problem(equation.instruments[:, n_exogenous:], residuals)
-        if batched and self.by_blocks:
-            problem._fixed_products = [
-                Product(equation.instruments, n_exogenous, u) for u in residuals.T
-            ]
-            self._batch.append(problem)
-        return Projection(coefficients[n_exogenous:], residuals, r_factor @ residuals, problem)
+        return coefficients[n_exogenous:], residuals, r_factor @ residuals
 
     def regressions(self) -> list[LinearRegression]:
         return [LinearRegression(self, equation) for equation in self.equations]
@@ -295,7 +327,9 @@ class LinearProblem(InstrumentedProblem):
 
     def diagnostics(self, result: Result) -> Diagnostics:
         fits = tuple(self._equation_fit(k, result) for k in range(len(self.equations)))
-        return Diagnostics(self.first_stages(result), equations=fits)
+        spans = any(r.spans_the_rows for r in self.regressions() if r.equation.endogenous)
+        cautions = (f"{SPANNED} The estimate is therefore OLS, with all its bias. {FEWER}",) * spans
+        return Diagnostics(self.first_stages(result), equations=fits, cautions=cautions)
 
     def _equation_fit(self, k: int, result: Result) -> EquationFit:
         equation = self.equations[k]
@@ -324,28 +358,38 @@ class LinearProblem(InstrumentedProblem):
         )
 
     def first_stages(self, result: Result) -> list[FirstStage]:
+        fit = result.fit
         stages = []
-        for k, projection in self._first_stages.items():
-            slopes, _, unexplained, problem = projection
+        for k, (stage, residuals, problems) in self._first_stages.items():
             equation = self.equations[k]
-            q = len(equation.basis)
-            if not self.by_blocks:  # the rows of its instruments are in memory already
-                assert isinstance(problem, LinearProblem)
-                excluded = self.instruments[k][equation.n_exogenous :]
-                problem.instruments = [excluded] * len(equation.endogenous)
+            covariance = fit.covariance
+            # Prewhitening or shrinkage of all the slopes together is not that of each combination.
+            if stage.directions is not None and not (
+                covariance.by_blocks or covariance.pairing(self.layout)
+            ):
+                stage = replace(stage, directions=None)
+                problems = [self.project(equation, equation.endogenous_columns).problem]
+            variances = []
             failure = ""
-            try:
-                variance = result.fit.omega_of(problem, q) / self.n
-            except ValueError as error:
-                variance = np.full((problem.q, problem.q), np.nan)
-                failure = str(error)
-            names = [self.names[j] for j in equation.endogenous]
-            df_resid = self.layout.df_resid(q)
-            reference = result.fit.reference(result.theta)
-            stage = FirstStage(names, slopes, unexplained, variance, df_resid, failure, reference)
+            for problem in problems:
+                assert isinstance(problem, LinearProblem)
+                if not self.by_blocks:  # the rows of its instruments are in memory already
+                    excluded = self.instruments[k][equation.n_exogenous :]
+                    problem.instruments = [excluded] * len(problem.equations)
+                try:
+                    variances.append(fit.omega_of(problem, len(equation.basis)) / self.n)
+                except ValueError as error:
+                    variances.append(np.full((problem.q, problem.q), np.nan))
+                    failure = str(error)
+                problem._moments = LastResult()  # frees its n x q rows
+            stage = replace(
+                stage,
+                variance=variances[0] if stage.directions is None else np.array(variances),
+                failure=failure,
+                reference=fit.reference(result.theta),
+            )
             if self.factor is not None:
-                regression = LinearRegression(self, equation)
-                stage = factor_first_stage(result.fit, regression, stage, projection)
+                stage = factor_first_stage(fit, LinearRegression(self, equation), stage, residuals)
             stages.append(stage)
         return stages
 
@@ -366,6 +410,11 @@ class LinearRegression:
         if self.factor is not None:
             return self.factor.count
         return len(self.equation.basis) - self.equation.n_exogenous
+
+    @property
+    def spans_the_rows(self) -> bool:
+        layout = self.problem.layout
+        return self.equation.n_exogenous + self.n_excluded + layout.n_absorbed >= layout.n_rows
 
     @property
     def r_factor(self) -> Array:
