@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,6 +25,20 @@ from skgmm._typing import Seed, TableLike
 
 Folds = list[tuple[Array, Array]]
 _STRATIFIED = (StratifiedKFold, StratifiedGroupKFold, RepeatedStratifiedKFold)
+
+
+class KeepsFolds:
+    """Lets ``cv`` be a generator, such as ``KFold().split(X)``, which can be read only once."""
+
+    cv: Any
+
+    def _keep_folds(self) -> None:
+        if isinstance(self.cv, Iterator):
+            self.cv = list(self.cv)
+
+    def __sklearn_clone__(self) -> Any:
+        self._keep_folds()
+        return super().__sklearn_clone__()  # type: ignore[misc]
 
 
 def given_folds(cv: object, n_rows: int, groups: list[Array], strata: Array | None = None) -> Folds:

@@ -6,12 +6,13 @@ import inspect
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
 from sklearn import get_config
 from sklearn.base import BaseEstimator, clone, is_classifier
+from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import Pipeline
 from sklearn.utils.metadata_routing import MetadataRouter, get_routing_for_object
 from sklearn.utils.validation import has_fit_parameter
@@ -110,6 +111,21 @@ def check_classifier(learner: BaseEstimator, target: Array, column: str, advice:
             f"The learner for {column} is a classifier, which needs predict_proba and a column "
             f"of two values. {advice}"
         )
+
+
+@stored("LeastSquares")
+class LeastSquares(LinearRegression):
+    """A linear regression that does not depend on the units of the columns.
+
+    ``LinearRegression`` ignores a column that is about a million times smaller than another.
+    """
+
+    def fit(self, X: Any, y: Array, sample_weight: Array | None = None) -> Self:
+        scales = np.asarray(X, dtype=float).std(axis=0)
+        scales[scales == 0] = 1
+        super().fit(X / scales, y, sample_weight)
+        self.coef_: Array = self.coef_ / scales
+        return self
 
 
 @stored("TwoValues")

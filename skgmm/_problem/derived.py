@@ -67,6 +67,7 @@ class Derived(Problem):
         self.moment_owners = parent.moment_owners[kept]
         self.parameter_owners = parent.parameter_owners
         self.row_labels = parent.row_labels if row_map is None else None
+        self.row_positions = parent.row_positions if row_map is None else None
 
     def _with_parent(self, parent: Problem) -> Derived:
         return Derived(parent, row_map=self.row_map, keep=self.keep, shift=self.shift)

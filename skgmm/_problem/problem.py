@@ -55,6 +55,7 @@ class Problem(ABC):
     linear = False  # the moments are affine in theta
     known_identified = False  # the model has already checked the rank of G on these rows
     row_labels: Any = None  # the pandas Index of results that have a value for each row
+    row_positions: Array | None = None  # the positions in X of those rows, where they are known
 
     def __init__(
         self, names: list[str], moment_names: list[str], layout: Layout, basis: Array | None = None

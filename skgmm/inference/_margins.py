@@ -105,7 +105,7 @@ def marginal_effects(
         return record.read(transformed(steps, data), {"y": y, **fit_params})
 
     observed = read(X)
-    rows = used_rows(observed.X.row_labels(), fit.problem.row_labels)
+    rows = used_rows(fit)
     model = record.model
     is_linear = not steps and model.own_predict is None and not model.fixed_effects()
     is_linear = is_linear and model.coefficients(record.theta, observed.X.names) is not None
@@ -122,7 +122,7 @@ def marginal_effects(
         for label, change in _changes_of(scenarios, name, dummies).items():
             # With all its parameters at zero, a linear model still predicts its absorbed effects
             # and the learned effect of its controls. Those have no standard errors.
-            may_absorb = isinstance(model, LinearDriver) and not is_linear
+            may_absorb = isinstance(model, LinearDriver) and (model.factors or model.learners())
             if may_absorb and np.nan_to_num(scenarios.effects(change, 0 * record.theta)).any():
                 raise ValueError(
                     f"{name!r} acts through absorb or partial_out, so its effect has no standard "
@@ -189,10 +189,11 @@ def _changes_of(scenarios: Scenarios, name: str, dummies: list[str]) -> dict[str
         return {name: change}
     if levels := _levels_of(scenarios, name):
         base, *others = levels
-        return {
-            f"{name}[T.{level}]": scenarios.contrast(name, everywhere(base), everywhere(level), [])
-            for level in others
-        }
+        if not others:
+            raise ValueError(f"{name!r} has a single value, so it has no marginal effect.")
+        first = scenarios.contrast(name, everywhere(base), everywhere(others[0]), [])
+        samples = {level: scenarios.sample_with({name: everywhere(level)}) for level in others}
+        return {f"{name}[T.{level}]": first._replace(high=samples[level]) for level in others}
     if scenarios.is_linear:
         return {name: scenarios.whole_range(name)}
     change = scenarios.slope(name)

@@ -89,7 +89,7 @@ def impulse_response(
         )
     if not isinstance(horizons, Iterable):
         horizons = range(check_integer("horizons", horizons, 0) + 1)
-    everywhere = "h" not in Table(X, "X").names
+    everywhere = "h" not in Table(X, "X", sparse_ok=True).names
     rows = {}
     cautions: dict[int, str] = {}
     for horizon in horizons:

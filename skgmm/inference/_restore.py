@@ -7,7 +7,6 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 from sklearn.base import BaseEstimator, clone
 
 from skgmm._data.containers import disposable
@@ -93,13 +92,15 @@ def require_criterion(record: Record) -> None:
     require_convergence(record)
 
 
-def used_rows(labels: pd.Index, used: pd.Index) -> Array:
-    """Return the positions of the rows that the fit used."""
-    if len(used) == len(labels) and (used.equals(labels) or not labels.is_unique):
-        return np.arange(len(labels))
-    if not labels.is_unique:
-        raise ValueError("The fit left out rows, and the index of X has repeats. Reset the index.")
-    return labels.get_indexer(used)
+def used_rows(fit: BoundFit) -> Array:
+    """Return the position in X of each row of the moments.
+
+    A function that takes lags returns fewer rows than X has. They count as the first ones.
+    """
+    problem = fit.problem
+    return (
+        np.arange(problem.layout.n_rows) if problem.row_positions is None else problem.row_positions
+    )
 
 
 def warn_unless_two_stage(record: Record, row: Array, caller: str) -> None:

@@ -10,6 +10,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator, clone
 from sklearn.exceptions import FitFailedWarning, NotFittedError
 
+from skgmm._data.containers import disposable
 from skgmm._data.options import check_level, listing, positions_of
 from skgmm._engine.record import Record
 from skgmm._engine.size import j_cautions, parameter_cautions, warn_of_size
@@ -156,7 +157,7 @@ def _refit(
     """Return the record of one candidate's fit, or the error message if the fit failed."""
     try:
         configured = clone(estimator).set_params(**clone(candidate, safe=False))
-        return record_of(configured.fit(X, y, **fit_params))
+        return record_of(configured.fit(disposable(X, always=True), y, **fit_params))
     except Exception as error:  # the search itself survives any error of one candidate
         return str(error) or type(error).__name__
 

@@ -144,9 +144,7 @@ def shift_share(
         raise ValueError("shift_share is for one linear equation, without constraints.")
     j, (z, x, outcome) = _partialled(record, regression, parameter)
     table = Table(X, "X", sparse_ok=True)
-    share_matrix = _read_shares(
-        shares, table, used_rows(table.row_labels(), fit.problem.row_labels)
-    )
+    share_matrix = _read_shares(shares, table, used_rows(fit))
     root_weights = np.sqrt(fit.problem.layout.weighted_shares)
     share_matrix = sparse.diags_array(root_weights) @ share_matrix
     estimate = float(z @ outcome / (z @ x))

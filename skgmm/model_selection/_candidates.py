@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.model_selection import GridSearchCV
 
+from skgmm._data.containers import disposable
 from skgmm._data.options import check_level
 from skgmm._engine.record import Record
 from skgmm._engine.score.parts import FAILURE
@@ -152,6 +154,11 @@ def _mean_parts(
     """
     results = search.cv_results_
     candidates = candidates_of(search)
+    if isinstance(search.cv, Iterator) and not isinstance(search.scoring, PartsScorer):
+        raise ValueError(
+            "The table needs the search's folds again, and its cv is a generator that is used up. "
+            "Fit the search with a list of the folds, or with scoring=PartsScorer()."
+        )
     if not isinstance(search.scoring, PartsScorer):
         grid = [{key: [value] for key, value in candidate.items()} for candidate in candidates]
         parts_search = GridSearchCV(
@@ -162,7 +169,7 @@ def _mean_parts(
             cv=search.cv,
             n_jobs=search.n_jobs,
         )
-        results = parts_search.fit(X, y, **fit_params).cv_results_
+        results = parts_search.fit(disposable(X, always=True), y, **fit_params).cv_results_
     return pd.DataFrame({part: results[f"mean_test_{part}"] for part in PARTS})
 
 

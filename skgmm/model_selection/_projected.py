@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from skgmm._data.containers import disposable
 from skgmm._data.options import check_choice
 from skgmm._data.sample import Sample, refs
 from skgmm._data.table import Table
@@ -65,18 +66,24 @@ class ProjectedErrorScorer(Scorer):
     ) -> float:
         if y is None:
             raise ValueError("ProjectedErrorScorer needs y, to form the residuals.")
-        table = Table(X, "X")
-        others = {"y": y, _PREDICTION: estimator.predict(X), "sample_weight": sample_weight}
-        sample = Sample.read(
-            table, others, check_choice("missing", self.missing, ["raise", "drop"])
-        )
+        table = Table(X, "X", sparse_ok=True)
+        others = {
+            "y": y,
+            _PREDICTION: estimator.predict(disposable(X)),
+            "sample_weight": sample_weight,
+        }
+        missing = check_choice("missing", self.missing, ["raise", "drop"])
+        frequency = False
+        with suppress(TypeError):  # another library's regressor has no kinds of weights
+            frequency = record_of(estimator).options.frequency
+        sample = Sample.read(table, others, missing, frequency)
         columns = refs("X", table.select(self.instruments, "instruments"))
         if not columns:
             raise ValueError("ProjectedErrorScorer needs at least one trusted instrument.")
         sample = sample.complete(columns + sample.columns("y") + sample.columns(_PREDICTION))
         layout = sample.layout()
         values = [sample.numbers(ref) for ref in columns]
-        design = Design(values, shifts_of(values), layout.weights)
+        design = Design(values, shifts_of(values), layout.multipliers)
         planner = Planner(design, columns, design.rounding(), [])
         positions = planner.positions([ONE, *planner.kept([ONE], columns, "")])
         # With B the orthonormal instruments, u'Pu = |B'u|^2 and P_ii = |B_i|^2. The result is
@@ -84,7 +91,8 @@ class ProjectedErrorScorer(Scorer):
         root_shares = np.sqrt(layout.weighted_shares)
         basis = orthonormal(design, positions)[0].T @ design.dense * root_shares
         residuals = _residuals(estimator, sample) * root_shares[:, None]
-        diagonal = np.sum(basis**2, axis=0) @ np.sum(residuals**2, axis=1)
+        leverages = np.sum(basis**2, axis=0) / (1 if layout.counts is None else layout.counts)
+        diagonal = leverages @ np.sum(residuals**2, axis=1)
         return float(diagonal - np.sum((basis @ residuals) ** 2))
 
 

@@ -10,7 +10,7 @@ from scipy import special
 
 from skgmm._data.convert import as_binary
 from skgmm._data.options import as_list, require_one_role
-from skgmm._numerics.linalg import Array
+from skgmm._numerics.linalg import Array, partial_whitener, pseudo_inverse
 from skgmm._storage import stored
 from skgmm._typing import Keys, TableLike
 from skgmm.base import MomentModel, RowInfo, read_columns
@@ -162,9 +162,7 @@ class BinaryIV(MomentModel):
         regressors, endogenous, instruments = self._split(columns)
         weights = np.ones(len(outcome)) if info.weights is None else info.weights
         root_weights = np.sqrt(weights)[:, None]
-        first_stage = np.linalg.lstsq(
-            instruments * root_weights, endogenous * root_weights, rcond=None
-        )[0]
+        first_stage = pseudo_inverse(instruments * root_weights) @ (endogenous * root_weights)
         residuals = endogenous - instruments @ first_stage
         second_stage = self._maximise(np.hstack([regressors, residuals]), outcome, weights)
 
@@ -184,11 +182,10 @@ class BinaryIV(MomentModel):
         # standardised quantiles and the residuals' covariance, so that the model keeps no rows.
         self.residual_covariance_ = residuals.T @ (residuals * weights[:, None]) / weights.sum()
         shifts = residuals @ second_stage[regressors.shape[1] :]
-        order = np.argsort(shifts)
-        cumulative_shares = (np.cumsum(weights[order]) - weights[order] / 2) / weights.sum()
-        quantiles = np.interp(
-            (np.arange(_N_QUANTILES) + 0.5) / _N_QUANTILES, cumulative_shares, shifts[order]
-        )
+        distinct, codes = np.unique(shifts.round(9), return_inverse=True)
+        shares = np.bincount(codes, weights) / weights.sum()
+        levels = (np.arange(_N_QUANTILES) + 0.5) / _N_QUANTILES
+        quantiles = np.interp(levels, np.cumsum(shares) - shares / 2, distinct)
         self.quantiles_ = quantiles / (np.sqrt(np.average(shifts**2, weights=weights)) or 1.0)
 
     def _warn_of_first_stage(
@@ -203,7 +200,7 @@ class BinaryIV(MomentModel):
             )
         # The robust F statistic of the excluded instruments.
         weights = np.ones(len(column)) if info.weights is None else info.weights
-        projection = np.linalg.pinv(instruments * np.sqrt(weights)[:, None]) * np.sqrt(weights)
+        projection = pseudo_inverse(instruments * np.sqrt(weights)[:, None]) * np.sqrt(weights)
         excluded = projection[-len(self._roles["instruments"]) :]
         influence = excluded * residuals
         if info.n_obs != len(column):  # frequency weights
@@ -213,7 +210,7 @@ class BinaryIV(MomentModel):
                 [np.bincount(info.clusters[0], row) for row in excluded * residuals]
             )
         slopes = excluded @ column
-        statistic = slopes @ np.linalg.pinv(influence @ influence.T) @ slopes / len(slopes)
+        statistic = np.sum((partial_whitener(influence @ influence.T) @ slopes) ** 2) / len(slopes)
         if statistic < 10:
             info.warn(
                 f"The instruments for {name} look weak: the first-stage F is {statistic:.3g}, "

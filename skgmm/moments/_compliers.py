@@ -16,6 +16,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 from skgmm._data.convert import as_binary, as_numbers, is_factor
+from skgmm._data.folds import KeepsFolds
 from skgmm._data.learners import check_classifier
 from skgmm._data.options import as_list, require_one_role
 from skgmm._numerics.linalg import Array
@@ -27,7 +28,7 @@ from ._crossfit import CrossFit, CrossFitted
 
 
 @stored("ComplierEffect")
-class ComplierEffect(MomentModel):
+class ComplierEffect(KeepsFolds, MomentModel):
     """The average effect of a treatment on compliers, in an experiment with non-compliance.
 
     Compliers are those who take the treatment if it is assigned to them, and not otherwise. Their

@@ -19,6 +19,7 @@ from sklearn.utils import check_random_state
 
 from skgmm._data.folds import (
     Folds,
+    KeepsFolds,
     folds_for,
     given_folds,
     hidden_levels,
@@ -51,7 +52,7 @@ _MOST_REPEATED = 1_000_000
 
 
 @stored("CrossFit")
-class CrossFit(BaseEstimator):
+class CrossFit(KeepsFolds, BaseEstimator):
     """The learners and folds of ``partial_out``, for double machine learning.
 
     A model of your own can use the same cross-fitting, through :meth:`learn`.

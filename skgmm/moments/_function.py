@@ -272,8 +272,10 @@ class FunctionDriver(ModelDriver):
         if shortened:
             layout = Layout(n_rows, time_warnings=layout.time_warnings)
         row_labels = pd.RangeIndex(n_rows) if shortened else sample.X.row_labels()
+        row_positions = None if shortened else sample.X.positions
         if function.positions is not None and not function.by_label:
-            row_labels = row_labels[np.argsort(function.positions)]
+            order = np.argsort(function.positions)
+            row_labels, row_positions = row_labels[order], sample.X.positions[order]
         elif function.positions is not None and layout.in_time and not sample.labels.columns:
             layout = replace(layout, time=Timeline.of(function.positions))
         jacobian = self.jacobian and UserFunction(
@@ -283,6 +285,7 @@ class FunctionDriver(ModelDriver):
         problem.start = start
         problem.differences.remember(start, problem.working(start_moments))
         problem.row_labels = row_labels
+        problem.row_positions = row_positions
         self._prepare_resampling(problem, sample)
         return problem
 

@@ -230,6 +230,7 @@ class NonlinearDriver(ModelDriver):
         else:
             problem = _function_problem(function, instruments, sample, layout, theta0)
         problem.row_labels = sample.X.row_labels()
+        problem.row_positions = sample.X.positions
         return problem
 
     @property

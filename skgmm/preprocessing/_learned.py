@@ -11,13 +11,13 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, is_classifier
 from sklearn.compose import ColumnTransformer
-from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GroupKFold, KFold
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from skgmm._data.folds import given_folds
+from skgmm._data.folds import KeepsFolds, given_folds
 from skgmm._data.learners import (
+    LeastSquares,
     Predictor,
     check_classifier,
     check_learning,
@@ -86,7 +86,7 @@ class LearnedStage:
             leak = np.zeros(len(x))
             leak[rows] = stage.predict(rows_of(z, rows), rows_of(w, rows))
             if is_classifier(regressor):  # which cannot learn a continuous target
-                stage.leak = fit_learner(LinearRegression(), w, leak, {}, rows)
+                stage.leak = fit_learner(LeastSquares(), w, leak, {}, rows)
             elif isinstance(z, pd.DataFrame):
                 fixed = _side_by_side(stage._fixed(z, stage.references[0]), w)
                 stage.leak = fit_learner(regressor, fixed, leak, arguments, rows)
@@ -152,7 +152,7 @@ class LearnedPlan:
 
 
 @stored("LearnedInstruments")
-class LearnedInstruments(ColumnAppender):
+class LearnedInstruments(KeepsFolds, ColumnAppender):
     """Append, for each endogenous column ``x``, a learned instrument ``x_instrument``.
 
     The instrument is a regressor's prediction of x from the instruments and the controls, less what
@@ -273,7 +273,7 @@ class LearnedInstruments(ColumnAppender):
         z, w, x = plan.read(table)
         groups = [np.asarray(table.series(name)) for name in table.select(self.groups, "groups")]
         folds = self._folds(groups, x[:, 0]) if cross else []
-        regressor = LinearRegression() if self.regressor is None else self.regressor
+        regressor = LeastSquares() if self.regressor is None else self.regressor
         for name, column in zip(plan.sources, x.T, strict=True):
             check_classifier(regressor, column, repr(name), "Give LearnedInstruments a regressor.")
         arguments = row_arguments(regressor, None, groups[0] if groups else None, warnings.warn)
@@ -308,6 +308,7 @@ class LearnedInstruments(ColumnAppender):
         return table, learned
 
     def _folds(self, groups: list[Array], strata: Array) -> list[tuple[Array, Array]]:
+        self._keep_folds()
         splitter = self.cv
         if isinstance(splitter, Integral):
             splitter = (

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import special
 from sklearn.base import BaseEstimator
 
+from skgmm._data.containers import disposable
 from skgmm._data.options import check_choice, positions_of
 from skgmm._data.sample import Sample
 from skgmm._data.table import Table
@@ -87,12 +88,12 @@ class ResidualDisplay(Display):
         -------
         ResidualDisplay
         """
-        outcomes = Sample.read(Table(X, "X", flat=True), {"y": y}).tables["y"]
+        outcomes = Sample.read(Table(X, "X", flat=True, sparse_ok=True), {"y": y}).tables["y"]
         if equation is None and len(outcomes.names) > 1:
             raise ValueError(f"y has several columns. Pass equation=, one of {outcomes.names}.")
         (k,) = positions_of([equation or 0], outcomes.names, "equation")
         actual = outcomes.numbers(outcomes.names[k]).astype(float)
-        predictions = np.reshape(estimator.predict(X), (len(actual), -1))
+        predictions = np.reshape(estimator.predict(disposable(X)), (len(actual), -1))
         fitted_values = predictions[:, record_of(estimator).predicted_columns(outcomes)[k]]
         return cls(actual, fitted_values, kind).plot(ax)
 

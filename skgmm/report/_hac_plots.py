@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, clone
 
+from skgmm._data.containers import disposable
 from skgmm._data.options import positions_of
 from skgmm._numerics.linalg import Array
 from skgmm._storage import stored
@@ -161,7 +162,7 @@ class BandwidthDisplay(Display):
         fitted_bandwidth = _fitted_hac(estimator).bandwidth_
         restore(estimator, X, y, fit_params, all_moments=False)  # which refuses other data
         for step in steps:
-            X = clone(step).fit_transform(X, y)
+            X = clone(step).fit_transform(disposable(X, always=True), y)
         grid = (
             np.geomspace(1, max(4 * fitted_bandwidth, 16), 15)
             if bandwidths is None

@@ -7,6 +7,7 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from skgmm._data.options import listing
 from skgmm._data.order import Order
@@ -348,10 +349,13 @@ def _evaluate(code: Code, formula: Formula, sample: Sample, fit: bool) -> Values
     inputs = {key: column_for_code(sample.X, name) for key, name in code.columns.items()}
     for key, shift in code.shifts.items():
         inputs[key] = sample.series(Ref(LAGS, shift.text)).reset_index(drop=True)
+    result = code.evaluate(inputs, formula.states, clip=sample.held_out)
     categorical = None if fit else code.text in formula.levels
-    return Values.of(
-        code, code.evaluate(inputs, formula.states, clip=sample.held_out), len(sample), categorical
-    )
+    # A lead turns booleans into objects. On the left side they are still the numbers 0 and 1.
+    is_outcome = any(factor.text == code.text for term in formula.outcomes for factor in term)
+    if is_outcome and isinstance(result, pd.Series) and infer_dtype(result) == "boolean":
+        categorical = False
+    return Values.of(code, result, len(sample), categorical)
 
 
 def _taken(values: list[dict[str, Values]], mask: Array) -> list[dict[str, Values]]:

@@ -195,6 +195,7 @@ class LinearDriver(ModelDriver):
             design = design_of(columns, self.shifts, layout.multipliers)
         problem = self._problem_on(design, layout, sample, fit)
         problem.row_labels = sample.X.row_labels()
+        problem.row_positions = sample.X.positions
         return problem
 
     def _problem_on(

@@ -121,6 +121,7 @@ class LinearProblem(InstrumentedProblem):
             self.design, equations, self.names, moment_names, self.layout, by_blocks
         )
         problem.row_labels = self.row_labels
+        problem.row_positions = self.row_positions
         problem.unlearned = self.unlearned
         problem.factor = self.factor
         problem.outcome_shares = self.outcome_shares
