@@ -44,3 +44,19 @@ def test_a_time_column_puts_shuffled_rows_in_order(method):
 def test_too_few_cosines_are_named():
     with pytest.raises(ValueError, match="2 cosines are too few for 4 moments"):
         GMMEstimator(LinearIV(**SIMULATED), covariance=CosineCovariance(2)).fit(X, Y)
+
+
+@pytest.mark.parametrize("periods, terms", [(999, 39), (1000, 40), (8000, 160)])
+def test_the_default_number_of_cosines_is_rounded_down_exactly(periods, terms):
+    rows = np.random.default_rng(0).normal(size=(periods, 1))
+    assert CosineCovariance().fit(rows).n_terms_ == terms
+
+
+def test_the_count_of_distinct_cosines_across_a_gap():
+    periods = np.r_[0:100, 900:1000]
+    cosines = np.cos(np.pi * np.outer(range(1, 14), periods + 0.5) / 1000)
+    products = cosines @ cosines.T
+    distinct = np.trace(products) ** 2 / np.sum(products**2)
+    rows = np.column_stack([np.random.default_rng(0).normal(size=200), periods])
+    with pytest.warns(UserWarning, match=f"13 cosines count as only {distinct:.1f} "):
+        CosineCovariance(time=1).fit(rows)

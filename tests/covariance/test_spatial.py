@@ -39,12 +39,19 @@ def gaps(column):
     return np.abs(np.subtract.outer(*[DATA[column].to_numpy()] * 2))
 
 
+def flat_kilometres():
+    east = np.minimum(gaps("lon"), 360 - gaps("lon"))
+    middle = np.radians(np.add.outer(*[DATA["lat"].to_numpy()] * 2) / 2)
+    return 111 * np.hypot(gaps("lat"), east * np.cos(middle))
+
+
 @pytest.mark.parametrize(
     "covariance, pairing",
     [
         (SpatialCovariance(150, **DEGREES), KILOMETRES <= 150),
         (SpatialCovariance(200, **DEGREES, kernel="bartlett"), np.maximum(1 - KILOMETRES / 200, 0)),
         (SpatialCovariance(2, coordinates=["lat", "lon"]), np.hypot(gaps("lat"), gaps("lon")) <= 2),
+        (SpatialCovariance(150, **DEGREES, distance="equirectangular"), flat_kilometres() <= 150),
         (SpatialCovariance(150, **DEGREES, time="year"), (KILOMETRES <= 150) & (gaps("year") == 0)),
         (
             SpatialCovariance(150, **DEGREES, time="year", entity="place", lags=2),
@@ -55,7 +62,7 @@ def gaps(column):
             ),
         ),
     ],
-    ids=["uniform", "bartlett", "plane", "within years", "lags"],
+    ids=["uniform", "bartlett", "plane", "flat earth", "within years", "lags"],
 )
 def test_the_dense_formula_in_any_order_of_the_rows(covariance, pairing):
     for rows in (DATA, DATA.sample(frac=1, random_state=0)):
@@ -120,3 +127,9 @@ def test_the_score_chooses_the_cutoff(reach, cutoff):
     search = GridSearchCV(model, {"covariance__cutoff": [0.001, 0.07, 0.15]}, refit=False)
     scores = [search.fit(fields(seed, reach)).cv_results_["mean_test_score"] for seed in range(4)]
     assert [0.001, 0.07, 0.15][np.mean(scores, axis=0).argmax()] == cutoff
+
+
+def test_a_block_of_a_single_place(monkeypatch):
+    monkeypatch.setattr("skgmm.covariance._spatial._PAIRS_PER_BLOCK", 1)
+    found = ols(SpatialCovariance(150, **DEGREES)).fit(DATA).cov_params_
+    assert_allclose(found, sandwich(KILOMETRES <= 150), rtol=1e-9)

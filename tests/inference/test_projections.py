@@ -97,3 +97,15 @@ def test_the_advice_on_a_common_error_gives_intervals_that_cover():
     covered, warned = np.mean(results, axis=0)
     assert covered > 0.85
     assert not warned
+
+
+def test_the_horizon_may_stand_outside_a_lead():
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(200, 2)), columns=["y", "shock"])
+
+    def estimates(outcome):
+        ols = IVRegressor(formula=f"{outcome} ~ shock")
+        return impulse_response(ols, data, horizons=3, parameter="shock")["estimate"]
+
+    assert np.allclose(
+        estimates("I(lead(y, 0:h) / (h + 1))") * [1, 2, 3, 4], estimates("I(lead(y, 0:h))")
+    )

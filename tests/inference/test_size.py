@@ -6,6 +6,7 @@ from scipy import stats
 
 from tests.simulations import DESIGNS, INVALID, run
 
+# These are too slow for enough samples to tell 5% from 15%, so only the study measures their size.
 SLOW = ("bootstrap of blocks", "EL", "learned", "100 judges", "simulated", "compliers", "probit")
 # With half the rows in one cluster these reject about 9%, so they warn and offer the jackknife.
 LIBERAL = ["wild bootstrap, t", "wild bootstrap, AR"]
@@ -17,9 +18,9 @@ def rejections(design, runs, gap):
     return counts[~invalid], counts[invalid]
 
 
-@pytest.mark.parametrize("design", DESIGNS)
+@pytest.mark.parametrize("design", [name for name in DESIGNS if not name.startswith(SLOW)])
 def test_true_nulls_are_rejected_about_five_percent_of_the_time(design):
-    runs = 30 if design.startswith(SLOW) else 150
+    runs = 200
     valid, invalid = rejections(design, runs, gap=0)
     if "uneven clusters" in design:
         for plain in valid.index.intersection(LIBERAL):

@@ -168,3 +168,20 @@ def test_a_mean_far_from_zero():
     ]
     assert_allclose(fits[1].params_ - 1e8, fits[0].params_, atol=1e-5)
     assert_allclose(fits[1].std_errors_, fits[0].std_errors_, rtol=1e-4)
+
+
+@pytest.mark.parametrize("origin", [1e3, 1e5])
+def test_an_offset_whose_multiple_changes_with_the_parameters(origin):
+    """In a * w^b, the slope in b is a log(w) times that in a, and so is no fixed multiple."""
+    random = np.random.default_rng(0)
+    w = origin * np.exp(0.005 * random.normal(size=2000))
+    y = 3 * (w / origin) ** 0.5 + 0.001 * random.normal(size=2000)
+
+    def fit(unit):
+        def moments(theta, w, y):
+            errors = y - theta[0] * (w / unit) ** theta[1]
+            return np.column_stack([errors, errors * np.log(w / origin)])
+
+        return GMMEstimator(moments, [3 * (unit / origin) ** 0.45, 0.45]).fit(w, y)
+
+    assert_same(fit(1.0), fit(origin), 1e-4, names=["theta1"])

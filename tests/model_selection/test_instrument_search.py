@@ -173,3 +173,14 @@ def test_inference_on_the_search_says_that_it_ignores_the_choice():
     with pytest.warns(UserWarning, match="ignores that its instruments were chosen"):
         found = weak_iv_set(search, X, y)
     assert found.intervals == weak_iv_set(search.best_estimator_, X, y).intervals
+
+
+@pytest.mark.parametrize("term", ["{np.log(a) - np.log(b)}", "C(odd)", "{`a b` + 1}"])
+def test_the_chosen_formula_keeps_each_term_whole(term):
+    X, y = datasets.make_linear_iv(2000, n_instruments=4, invalid=[0, 0, 0, 0.4], random_state=0)
+    X["b"] = np.exp(np.cos(X.index))
+    X = X.assign(a=X["b"] * np.exp(X["z0"]), odd=np.where(X["z0"] > 0, "[a[", "]b]"))
+    X["a b"] = X["z0"]
+    search = InstrumentSearch(IVRegressor(formula=f"[x ~ {term} + z1 + z2 + z3]")).fit(X, y)
+    want = IVRegressor(formula=f"z3 + [x ~ {term} + z1 + z2]").fit(X, y)
+    assert search.best_estimator_.params_.equals(want.params_)

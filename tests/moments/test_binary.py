@@ -1,5 +1,7 @@
 """Probit and logit by control function, and average marginal effects."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,9 +13,10 @@ from sklearn.preprocessing import StandardScaler
 
 from skgmm import ClusterCovariance, GMMEstimator, IVRegressor, datasets
 from skgmm.exceptions import ModelWarning
-from skgmm.inference import marginal_effects
+from skgmm.inference import bootstrap, marginal_effects
 from skgmm.moments import BinaryIV, NonlinearIV
 from skgmm.testing import check_moment_model
+from tests.helpers import assert_same
 from tests.simulations import binary_choice
 
 WOMEN = datasets.load_mroz()
@@ -148,3 +151,28 @@ def test_the_default_columns_survive_a_scaler_without_names():
     scaled = marginal_effects(make_pipeline(StandardScaler(), model).fit(X, Y), X, Y)
     plain = marginal_effects(GMMEstimator(BinaryIV(**ROLES)).fit(X, Y), X, Y)
     pd.testing.assert_frame_equal(scaled, plain, rtol=1e-4)
+
+
+def test_a_formula_gives_the_fit_of_its_columns():
+    data = X.assign(y=Y, g=np.array([*"abc"])[X.index % 3], v=np.exp(X["w"]).mask(X.index % 9 == 0))
+    model = GMMEstimator(BinaryIV(formula="y ~ g + np.log(v) + lag(z) + [x ~ z]"), missing="drop")
+    columns = pd.get_dummies(data, columns=["g"]).assign(v=np.log(data["v"]), lag=X["z"].shift())
+    roles = ROLES | {"exogenous": ["g_b", "g_c", "v", "lag"]}
+    want = GMMEstimator(BinaryIV(**roles), missing="drop").fit(columns, Y)
+    assert_same(pickle.loads(pickle.dumps(model.fit(data))), want)
+    assert_allclose(model.predict(data.drop(columns="y")), want.predict(columns))
+    assert model.score(data[:500]) == pytest.approx(want.score(columns[1:500], Y[1:500]))
+    options = {"n_resamples": 5, "random_state": 0, "progress": False}
+    draws = bootstrap(model, data, **options), bootstrap(want, columns, Y, **options)
+    assert_allclose(*(found.std_errors for found in draws), rtol=1e-4)
+
+
+def test_a_formula_passes_the_public_checks():
+    check_moment_model(BinaryIV(formula="w + [x ~ z]"), X, Y)
+
+
+def test_it_predicts_without_the_instruments_and_from_an_array():
+    fit = GMMEstimator(BinaryIV(**ROLES)).fit(X, Y)
+    assert_allclose(fit.predict(X.drop(columns="z")), fit.predict(X))
+    with pytest.warns(UserWarning, match="by position"):
+        assert_allclose(fit.predict(X.to_numpy()), fit.predict(X))

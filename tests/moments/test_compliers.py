@@ -8,6 +8,8 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from scipy.special import expit
+from sklearn.base import clone
+from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.model_selection import KFold
 
@@ -16,6 +18,7 @@ from skgmm.exceptions import ModelWarning
 from skgmm.inference import weak_iv_set
 from skgmm.moments import ComplierEffect
 from skgmm.testing import check_moment_model
+from tests.helpers import assert_same
 from tests.simulations import experiment
 
 X, Y = experiment(np.random.default_rng(0), 3000)
@@ -119,3 +122,42 @@ def test_frequency_weights_do_not_make_the_assignment_look_weak():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         model.fit(X, random.normal(size=200), sample_weight=np.full(200, 100))
+
+
+@pytest.mark.parametrize("chance, clip", [(0.02, 0.2), (0.99, 0.3)])
+def test_a_clipped_chance_acts_as_the_limit_itself(chance, clip):
+    def fit(chance, clip):
+        learner = DummyRegressor(strategy="constant", constant=chance)
+        model = ComplierEffect("took", "offered", "age", assignment_learner=learner, clip=clip)
+        return GMMEstimator(model).fit(X, Y)
+
+    with pytest.warns(ModelWarning, match="Poor overlap"):
+        clipped = fit(chance, clip)
+    assert_same(clipped, fit(np.clip(chance, clip, 1 - clip), 0.01))
+
+
+def test_numbers_stored_as_objects_are_numbers_and_dates_are_refused():
+    model = GMMEstimator(ComplierEffect("took", "offered", ["age"]))
+    want = model.fit(X, Y).params_
+    assert_allclose(model.fit(X.astype({"age": object}), Y).params_, want)
+    with pytest.raises(ValueError, match=r"'age' of X holds dates"):
+        model.fit(X.assign(age=pd.Timestamp("2020") + pd.to_timedelta(300 * X["age"], "D")), Y)
+    with pytest.raises(ValueError, match=r"'age' of X holds numbers that were read as text"):
+        model.fit(X.assign(age=X["age"].map("{:.6f}".format)), Y)
+
+
+@pytest.mark.parametrize("most_repeated", [0, 10**6])
+@pytest.mark.parametrize("kind", ["compliers", "partial_out"])
+def test_a_table_of_counts_gives_the_fit_of_its_rows(kind, most_repeated, monkeypatch):
+    monkeypatch.setattr("skgmm.moments._crossfit._MOST_REPEATED", most_repeated)
+    rows = X.assign(age=1 * (X["age"] > 0), y=1 * (Y.median() < Y))
+    cells = rows.groupby(list(rows), as_index=False).size()
+    model = GMMEstimator(ComplierEffect("took", "offered", ["age"]))
+    if kind == "partial_out":
+        roles = {"endogenous": "took", "instruments": "offered", "exogenous": "age"}
+        model = IVRegressor(**roles, partial_out=LinearRegression())
+    want = clone(model).fit(rows, rows["y"])
+    model.set_params(weight_type="frequency").fit(cells, cells["y"], sample_weight=cells["size"])
+    # Another split of the same observations moves an estimate by about 0.03 standard errors.
+    assert_same(model, want, 0.1)
+    assert_allclose(model.std_errors_, want.std_errors_, rtol=0.01)

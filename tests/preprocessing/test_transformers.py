@@ -5,13 +5,13 @@ import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
-from sklearn.compose import make_column_selector
+from sklearn.compose import make_column_selector, make_column_transformer
 from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import LinearRegression
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import SplineTransformer
+from sklearn.preprocessing import OneHotEncoder, SplineTransformer
 
 from skgmm import HACCovariance, IVRegressor, datasets
 from skgmm.inference import weak_iv_set
@@ -113,3 +113,19 @@ def test_refusals():
         LearnedInstruments(DummyRegressor(), cv=TimeSeriesSplit()).fit_transform(X)
     with pytest.raises(ValueError, match="two roles"):
         LearnedInstruments(endogenous="x", instruments=["x", "z0"]).fit(X)
+
+
+@pytest.mark.parametrize("exogenous", [None, "w"])
+def test_a_learner_gets_text_by_name(exogenous):
+    random = np.random.default_rng(0)
+    level, w = random.integers(3, size=900), random.normal(size=900)
+    data = pd.DataFrame({"g": np.array([*"abc"])[level], "w": w})
+    data["x"] = level + w + random.normal(size=900)
+    encoder = make_column_transformer((OneHotEncoder(), ["g"]), remainder="passthrough")
+    options = {"endogenous": "x", "exogenous": exogenous}
+    by_name = LearnedInstruments(
+        make_pipeline(encoder, LinearRegression()), instruments="g", **options
+    )
+    dummies = LearnedInstruments(instruments=["g_b", "g_c"], **options)
+    want = dummies.fit_transform(pd.get_dummies(data, columns=["g"]))["x_instrument"]
+    assert np.allclose(by_name.fit_transform(data)["x_instrument"], want, atol=1e-6)
