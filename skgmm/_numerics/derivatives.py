@@ -9,7 +9,8 @@ import numpy as np
 
 from .cache import LastResult
 from .linalg import EPS, Array, all_finite, column_rms, invert_upper
-from .offsets import Offset, find_offsets
+from .offsets import Offset, OffsetSlopes, find_offsets
+from .precision import computes_in_float32
 from .secants import Secant, Secants
 
 Reducer = Callable[[Array], Array]
@@ -117,10 +118,7 @@ class Differences:
         self.stated = np.isfinite(steps)
         self.wide = steps.copy()
         self._probes_left = 2
-        # The parameters whose slope is nearly a multiple of another's; see ``offsets.py``.
-        self._offsets: dict[int, Offset] = {}
-        self._offset_steps: dict[int, float] = {}
-        self._anchor_slopes: LastResult[dict[int, Array]] = LastResult()
+        self._offsets: OffsetSlopes | None = None
         self._wide_steps: LastResult[tuple[list[Secant], Array]] = LastResult()
         self._sized_steps: LastResult[dict[int, tuple[_Change, Array]]] = LastResult()
 
@@ -193,15 +191,10 @@ class Differences:
             return np.zeros_like(origin.reduced)
         if np.isfinite(self.wide[j]):
             return self._wide_derivative(origin, j)
-        if (
-            j in self._offsets
-            and (remainder := self._offset_remainder(origin.theta, j)) is not None
-        ):
-            anchor, multiple = self._offsets[j]
-            anchor_slope = self._anchor_slope(origin.theta, anchor)
-            return multiple * origin.reduce(anchor_slope) + origin.reduce(remainder)
-        if any(offset.anchor == j for offset in self._offsets.values()):
-            return origin.reduce(self._anchor_slope(origin.theta, j))
+        if self._offsets is not None:
+            slope = self._offsets.derivative(origin.theta, j, origin.reduce)
+            if slope is not None:
+                return slope
         return self._smooth_derivative(origin, j, precise)
 
     @np.errstate(all="ignore")
@@ -249,7 +242,7 @@ class Differences:
         origin = self._origin(theta, _total)
         smooth = np.flatnonzero(np.isnan(self.wide) & (self.lower < self.upper))
         sized = {j: self._sized(origin, j, precise=True) for j in smooth.tolist()}
-        if self._probes_left and len(smooth) and self._finds_single_precision(origin, smooth):
+        if self._probes_left and len(smooth) and computes_in_float32(self, theta, smooth):
             self.eps = float(np.finfo(np.float32).eps)
             self._sized_steps = LastResult()
             self._probes_left = 0  # the rounding makes tiny steps, which are no jumps to cross
@@ -270,86 +263,22 @@ class Differences:
         unbounded = np.isinf(self.lower) & np.isinf(self.upper)
         stride = max((near.stride for near, _ in sized.values()), default=1)
         free = [j for j, (near, _) in sized.items() if unbounded[j] and near.stride == stride]
-        if len(free) < 2 or self._offsets:
+        if len(free) < 2 or self._offsets is not None:
             return False
         sizes = column_rms(np.ascontiguousarray(origin.rows[::stride]))
         sizes = np.where(sizes > 0, sizes, 1.0)
         slopes = [(sized[j][0].sampled[:200] / sizes).ravel() / sized[j][0].step for j in free]
-        for position, (anchor_position, multiple) in find_offsets(np.array(slopes).T).items():
-            j, anchor = free[position], free[anchor_position]
-            anchor_slope = self._anchor_slope(origin.theta, anchor) / sizes
-            self._offset_steps[j] = self.scales[j]
-            # Each round takes the multiple out more exactly, and so allows a longer step.
-            for _ in range(5):
-                self._offsets[j] = Offset(anchor, multiple)
-                remainder = self._offset_remainder(origin.theta, j)
-                # If even a step of 1e8 scales changes nothing, the parameters are truly redundant.
-                if remainder is None or self._offset_steps[j] > 2e8 * self.scales[j]:
-                    del self._offsets[j]
-                    break
-                remainder /= sizes
-                multiple += np.vdot(anchor_slope, remainder) / np.vdot(anchor_slope, anchor_slope)
-                self._offset_steps[j] = min(
-                    1 / column_rms(remainder).max(), 1e3 * self._offset_steps[j]
-                )
-        return bool(self._offsets)
+        # Most functions have no offsets. They must not refer to themselves through OffsetSlopes,
+        # which would keep their rows in memory until the next garbage collection.
+        offsets = OffsetSlopes(self)
+        for position, (anchor, multiple) in find_offsets(np.array(slopes).T).items():
+            offsets.add(origin.theta, free[position], Offset(free[anchor], multiple), sizes)
+        self._offsets = offsets if offsets.by_parameter else None
+        return self._offsets is not None
 
-    def _anchor_slope(self, theta: Array, anchor: int) -> Array:
-        """Return the derivative of every row. It is cached, so that all its uses err alike."""
-        cache = self._anchor_slopes.get(theta, dict)
-        if anchor not in cache:
-            cache[anchor] = self._smooth_derivative(self._origin(theta, _identity), anchor, True)
-        return cache[anchor]
-
-    def _offset_remainder(self, theta: Array, j: int) -> Array | None:
-        """Return the derivative of every row in parameter j, less the multiple of its anchor's.
-
-        The anchor moves against parameter j, so that only the remainder changes the function.
-        Return None if the function bends along that step, as it does if the multiple has changed.
-        """
-        anchor, multiple = self._offsets[j]
-        largest_term = np.fmax.reduce(np.abs(theta) / self.scales, initial=1.0)
-        largest_term = max(largest_term, 1e-5 * self._offset_steps[j] / self.scales[j])
-        step = np.zeros(len(theta))
-        step[j] = (self.eps * largest_term) ** (1 / 3) * self._offset_steps[j]
-        step[anchor] = -multiple * step[j]
-        above, below = theta + step, theta - step
-        center = self.at(theta)
-        rise = self.function(above) - center
-        fall = self.function(below) - center
-        change = rise - fall
-        allowed = 0.02 * np.linalg.norm(change) + 1e-6 * np.linalg.norm(center)
-        if not np.linalg.norm(rise + fall) < allowed:
-            return None
-        # Floating point takes slightly other steps than those asked for.
-        taken = above - below
-        excess = taken[anchor] + multiple * taken[j]
-        return (change - excess * self._anchor_slope(theta, anchor)) / taken[j]
-
-    def _finds_single_precision(self, origin: _Origin, free: Array) -> bool:
-        """Tell whether the function is smooth over short steps, and yet ignores far shorter ones.
-
-        That happens if it rounds to float32 on the way. A step function is flat at both lengths.
-        """
-        direction = np.zeros(len(self.scales))
-        lengths = np.maximum(self.scales[free], 1e-3 * np.abs(origin.theta[free]))
-        has_more_room_above = self.upper - origin.theta >= origin.theta - self.lower
-        direction[free] = lengths * np.linspace(1, 2, len(free)) / len(free)
-        direction *= np.where(has_more_room_above, 1, -1)
-
-        def rows_at(distance: float) -> Array:
-            theta = np.clip(origin.theta + distance * direction, self.lower, self.upper)
-            return self.function(theta)[:_SMALL].copy()
-
-        # Leave the start first. It is often zero, near which even float32 has room for any step.
-        base = rows_at(0.01)
-        unmoved = (rows_at(0.01 + 1e-11) == base).all(axis=1)
-        if unmoved.mean() < 0.5:
-            return False
-        single, double = (rows_at(0.01 + distance) - base for distance in (3e-5, 6e-5))
-        has_moved = single.any(axis=1)
-        is_straight = np.linalg.norm(double - 2 * single) < 0.1 * np.linalg.norm(double)
-        return bool(is_straight and unmoved[has_moved].mean() > 0.9)
+    def slope_of_rows(self, theta: Array, j: int) -> Array:
+        """Return the plain derivative of every row in a parameter in which they are smooth."""
+        return self._smooth_derivative(self._origin(theta, _identity), j, precise=True)
 
     def _reach_of_jumps(self, origin: _Origin, j: int, near: _Change, change: Array) -> float:
         """Return a distance over which the function jumps in parameter j; 0 if it seems smooth."""

@@ -23,8 +23,9 @@ from skgmm._storage import stored
 from skgmm._typing import TableLike
 from skgmm.exceptions import CovarianceWarning
 
-from ._driver import CovarianceDriver, Watch, default_method
+from ._driver import CovarianceDriver
 from ._omega import Omega
+from ._overrides import Watch, default_method
 from ._row_info import RowInfo
 
 

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import copy
-import inspect
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cache
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -23,6 +21,7 @@ from skgmm._storage import stored
 
 from ._labels import read_labels
 from ._omega import Omega, fewer_moments
+from ._overrides import Watch, defining_class, is_overridden, takes_info
 from ._plain_rows import plain_rows, require_plain_rows
 from ._row_info import RowInfo
 
@@ -35,55 +34,6 @@ _MAX_LOST_SHARE = 0.9
 DEPENDENCE = ("independent", "clustered", "serial", "spatial", "unknown")
 # Multiplies a vector by the n x n kernel matrix K in Omega = g'Kg / n.
 Pairing = Callable[[Array], Array]
-
-
-@cache
-def takes_info(method: Callable[..., Any], position: int) -> bool:
-    """Tell whether a method has a parameter for a ``RowInfo`` at this position, after self."""
-    if not callable(method):
-        return False
-    parameters = list(inspect.signature(method).parameters.values())[1:]  # without self
-    if position >= len(parameters):
-        return False
-    parameter = parameters[position]
-    required = parameter.default is parameter.empty
-    positional = parameter.kind < parameter.VAR_POSITIONAL
-    return parameter.name == "info" or (required and positional)
-
-
-def default_method(method: Callable[..., Any]) -> Any:
-    """Mark a method of ``MomentCovariance`` that does nothing unless a subclass overrides it."""
-    method.is_default = True  # type: ignore[attr-defined]
-    return method
-
-
-def _is_overridden(method: object) -> bool:
-    return not getattr(method, "is_default", False)
-
-
-@dataclass
-class Watch:
-    """What a built-in ``estimate`` reports, when a subclass's ``estimate`` calls it.
-
-    Attributes
-    ----------
-    calibrated : bool
-        The ``calibrated`` of the ``RowInfo``, for an override that passes none on.
-    results : list of ndarray
-        The matrix that each call returned.
-    tuned : list of MomentCovariance
-        For a covariance that makes choices from the data: the copy with each call's choices.
-    """
-
-    calibrated: bool
-    results: list[Array] = field(default_factory=list)
-    tuned: list[MomentCovariance] = field(default_factory=list)
-
-
-@cache
-def _defining_class(kind: type, name: str) -> type:
-    """Return the class from which ``kind`` gets the attribute ``name``; ``object`` if none."""
-    return next((cls for cls in kind.__mro__ if name in vars(cls)), object)
 
 
 @stored("CovarianceDriver")
@@ -120,7 +70,7 @@ class CovarianceDriver:
         center = check_flag("center", covariance.center)
         dependence = check_choice("dependence", covariance.dependence, DEPENDENCE)
         kind = type(covariance)
-        states_df = _is_overridden(kind.degrees_of_freedom)
+        states_df = is_overridden(kind.degrees_of_freedom)
         df_only = states_df and not kind.large_sample_tests and not calibrated
         df_only = df_only and takes_info(kind.degrees_of_freedom, 0)
         return cls(covariance, kind.__name__, center, dependence, calibrated or df_only, df_only)
@@ -140,7 +90,7 @@ class CovarianceDriver:
         """
         kind = self._class
         return getattr(kind, name, None) not in (None, False) and issubclass(
-            _defining_class(kind, name), _defining_class(kind, "estimate")
+            defining_class(kind, name), defining_class(kind, "estimate")
         )
 
     @property
@@ -149,7 +99,7 @@ class CovarianceDriver:
 
     @property
     def _tunes(self) -> bool:
-        return _is_overridden(self._class.tune) and takes_info(self._class.tune, 1)
+        return is_overridden(self._class.tune) and takes_info(self._class.tune, 1)
 
     @property
     def is_foreign(self) -> bool:
@@ -312,7 +262,7 @@ class CovarianceDriver:
 
     def _tuned_on(self, rows: Array, info: RowInfo) -> MomentCovariance:
         """Return a copy of the covariance that has made its choices from these rows."""
-        if self._takes_info or _defining_class(self._class, "tune") is not self._built_in_parent:
+        if self._takes_info or defining_class(self._class, "tune") is not self._built_in_parent:
             tuned = copy.copy(self.covariance)
             self._class.tune(tuned, rows, info)
             return tuned
@@ -324,7 +274,7 @@ class CovarianceDriver:
     @property
     def _built_in_parent(self) -> type:
         """The built-in class that has a shortcut, among the covariance's; ``object`` if none."""
-        return _defining_class(self._class, "_from_sums")
+        return defining_class(self._class, "_from_sums")
 
     def _watch_estimate(self, rows: Array, info: RowInfo) -> tuple[Array, Watch]:
         """Call the covariance's ``estimate``. Return the result, and its parent's reports."""

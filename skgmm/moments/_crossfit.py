@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import hashlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -15,13 +14,9 @@ from scipy import sparse
 from sklearn.base import BaseEstimator, clone
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import Pipeline
-from sklearn.utils import check_random_state
 
 from skgmm._data.folds import (
-    Folds,
     KeepsFolds,
-    folds_for,
-    given_folds,
     hidden_levels,
     independent_groups,
     splits_groups,
@@ -45,10 +40,9 @@ from skgmm._typing import Features, Seed, TableLike
 from skgmm.base import RowInfo
 
 from ._lasso import PluginLasso
+from ._splits import MOST_REPEATED, deal_counts, make_folds
 
 ROLES = ("outcome", "endogenous", "instruments")
-# With more observations than this, the learners get frequency weights in place of repeated rows.
-_MOST_REPEATED = 1_000_000
 
 
 @stored("CrossFit")
@@ -295,9 +289,9 @@ def cross_fit(
     """Fit each target's learner to each fold. A stratified splitter balances the first target."""
     groupings = independent_groups(layout)
     groups = groupings[0] if groupings else None
-    held_out_counts = _deal_counts(settings, repeat, layout, warn)
+    held_out_counts = deal_counts(settings, repeat, layout, warn)
     if held_out_counts is None:
-        folds = _folds(settings, repeat, layout, targets[0].values)
+        folds = make_folds(settings, repeat, layout, targets[0].values)
         training_weights = [layout.multipliers] * len(folds)
     else:
         training_counts = held_out_counts.sum(axis=1) - held_out_counts.T
@@ -305,7 +299,7 @@ def cross_fit(
         pairs = zip(training_counts, held_out_counts.T, strict=True)
         folds = [(np.flatnonzero(training), np.flatnonzero(test)) for training, test in pairs]
     # Not every learner takes weights, or takes them as counts. So repeat the rows where they fit.
-    repeats_rows = layout.counts is not None and layout.n <= _MOST_REPEATED
+    repeats_rows = layout.counts is not None and layout.n <= MOST_REPEATED
     # Only the user's own folds can split a group.
     if not isinstance(settings.cv, Integral) and splits_groups(folds, groupings):
         warn(
@@ -380,33 +374,6 @@ def cross_fit(
     return cross_fits
 
 
-def _deal_counts(
-    settings: CrossFit, repeat: int, layout: Layout, warn: Callable[[str], object]
-) -> Array | None:
-    """Return how many of each row's observations go to each fold; None to keep the rows whole.
-
-    In a table of counts, the outcome is part of what defines a row. A learner that saw none of a
-    row's observations would learn that the row's outcome does not occur.
-    """
-    if layout.counts is None or layout.clusters or layout.counts.max() == 1 or settings.cv == 1:
-        return None
-    if not isinstance(settings.cv, Integral):
-        warn(
-            "cv holds out all the observations of a row together. With frequency weights that "
-            "biases the learners, badly so in a table of counts. Pass a number of folds."
-        )
-        return None
-    n_folds = check_integer("cv", settings.cv, 1)
-    counts = layout.counts.astype(np.int64)
-    if layout.n > _MOST_REPEATED:
-        seed = check_random_state(_seed_of(settings, repeat)).randint(2**31)
-        return np.random.default_rng(seed).multinomial(counts, np.full(n_folds, 1 / n_folds))
-    # Take the very folds that the repeated rows would get.
-    row_of = np.repeat(np.arange(len(counts)), counts)
-    folds = folds_for(Layout(len(row_of)), n_folds, _seed_of(settings, repeat), 0.0)
-    return np.column_stack([np.bincount(row_of[test], minlength=len(counts)) for _, test in folds])
-
-
 def with_losses(
     cross_fitted: CrossFitted, values: Array, errors: Array, weights: Array | None
 ) -> CrossFitted:
@@ -414,40 +381,6 @@ def with_losses(
     loss = float(np.average(errors**2, weights=weights))
     variance = float(np.cov(values, aweights=weights, ddof=0))
     return replace(cross_fitted, loss=loss, r2=1 - loss / (variance or np.nan))
-
-
-def with_fixed_folds(settings: CrossFit, repeat: int, layout: Layout, strata: Array) -> CrossFit:
-    """Return settings that give one and the same split on every call."""
-    fixed = copy.copy(settings)
-    if settings.cv != 1:
-        fixed.cv = _folds(settings, repeat, layout, strata)
-    return fixed
-
-
-def _folds(settings: CrossFit, repeat: int, layout: Layout, strata: Array) -> Folds:
-    """Return the (train, test) pairs of split number ``repeat``."""
-    count = settings.cv
-    if not isinstance(count, Integral):
-        groups = independent_groups(layout)
-        folds = given_folds(settings.cv, layout.n_rows, groups, strata)
-        if layout.origins is None or not splits_groups(folds, groups):
-            return folds
-        # In a resample, these folds would let a copy of a row predict that row. Replace them.
-        count = len(folds)
-    count = check_integer("cv", count, 1)
-    if count == 1:
-        return [(np.arange(layout.n_rows), np.arange(layout.n_rows))]
-    return folds_for(layout, count, _seed_of(settings, repeat), repeat / settings.n_repeats)
-
-
-def _seed_of(settings: CrossFit, repeat: int) -> Seed:
-    """Return the seed of split number ``repeat``."""
-    seed = copy.deepcopy(settings.random_state)
-    if isinstance(seed, Integral):
-        return int(seed) + repeat
-    if seed is not None and repeat:
-        return int(check_random_state(seed).randint(2**31, size=repeat)[-1])
-    return seed
 
 
 def _as_features(features: Features) -> Features:

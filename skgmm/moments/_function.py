@@ -64,15 +64,14 @@ class FunctionProblem(Problem):
         # weights.
         self._supplied = jacobian if layout.multipliers is None else None
         self._plain = function
-        self.differences = Differences(
-            lambda theta: self.working(function.uncopied(theta)), len(names)
-        )
+        inverse = self._inverse_basis
 
-    def working(self, rows: Array) -> Array:
-        """Return the weighted working moments, from the function's own."""
-        return self.layout.weigh(
-            rows if self._inverse_basis is None else rows @ self._inverse_basis
-        )
+        def working(rows: Array) -> Array:
+            """Return the weighted working moments, from the function's own."""
+            return layout.weigh(rows if inverse is None else rows @ inverse)
+
+        self.working = working
+        self.differences = Differences(lambda theta: working(function.uncopied(theta)), len(names))
 
     @cached_property
     def _reads(self) -> str:

@@ -22,7 +22,7 @@ from skgmm._problem.problem import Problem
 from skgmm._storage import stored
 from skgmm._typing import ParameterValues
 from skgmm.base import MomentModel, RowInfo
-from skgmm.base._driver import takes_info
+from skgmm.base._overrides import takes_info
 from skgmm.exceptions import ModelWarning
 
 from ._crossfit import CrossFitted

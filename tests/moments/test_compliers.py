@@ -149,7 +149,8 @@ def test_numbers_stored_as_objects_are_numbers_and_dates_are_refused():
 @pytest.mark.parametrize("most_repeated", [0, 10**6])
 @pytest.mark.parametrize("kind", ["compliers", "partial_out"])
 def test_a_table_of_counts_gives_the_fit_of_its_rows(kind, most_repeated, monkeypatch):
-    monkeypatch.setattr("skgmm.moments._crossfit._MOST_REPEATED", most_repeated)
+    for module in ("_crossfit", "_splits"):
+        monkeypatch.setattr(f"skgmm.moments.{module}.MOST_REPEATED", most_repeated)
     rows = X.assign(age=1 * (X["age"] > 0), y=1 * (Y.median() < Y))
     cells = rows.groupby(list(rows), as_index=False).size()
     model = GMMEstimator(ComplierEffect("took", "offered", ["age"]))

@@ -19,7 +19,8 @@ from skgmm._data.learners import Blend
 from skgmm._numerics.layout import Layout
 from skgmm._numerics.linalg import Array
 from skgmm._typing import Features
-from skgmm.moments._crossfit import CrossFit, CrossFitted, Target, cross_fit, with_fixed_folds
+from skgmm.moments._crossfit import CrossFit, CrossFitted, Target, cross_fit
+from skgmm.moments._splits import with_fixed_folds
 
 from .absorb import FixedEffects
 
