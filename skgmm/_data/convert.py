@@ -69,7 +69,7 @@ def is_factor(column: pd.Series, where: str, warn: Callable[[str], object]) -> b
     Dates, and numbers that are stored as text or as objects, could be either. If they have few
     values they are a factor, and ``warn`` is told so. If not, they must convert to numbers.
     """
-    if column.dtype.kind in "biufc":
+    if column.dtype.kind in "biufcm":  # a duration scales like a number
         return False
     levels = column.dropna().unique()
     has_few_levels = len(levels) <= len(column) / _ROWS_PER_LEVEL

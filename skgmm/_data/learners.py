@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import inspect
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, Self, TypeAlias
 
@@ -12,8 +13,10 @@ import numpy as np
 import pandas as pd
 from sklearn import get_config
 from sklearn.base import BaseEstimator, clone, is_classifier
+from sklearn.compose import ColumnTransformer
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, TargetEncoder
 from sklearn.utils.metadata_routing import MetadataRouter, get_routing_for_object
 from sklearn.utils.validation import has_fit_parameter
 
@@ -26,6 +29,7 @@ from .results import call_on_rows
 
 # XGBoost refuses [, ] and < in the name of a feature, and LightGBM most of the other characters.
 _AWKWARD = re.compile(r"""[\[\]<>{}",:]""")
+_ENCODERS = (ColumnTransformer, FunctionTransformer, OneHotEncoder, TargetEncoder)
 
 
 def rows_of(features: Features, rows: Array | None = None) -> Features:
@@ -191,8 +195,15 @@ def fit_learner(
     rows: Array,
 ) -> Predictor:
     """Fit a clone of the learner to a copy of these rows, to predict the target's mean."""
-    try:
+    with _naming_awkward_columns(learner, features):
         return _fit_with_name_fallback(learner, features, target, arguments, rows)
+
+
+@contextmanager
+def _naming_awkward_columns(learner: BaseEstimator, features: Features) -> Iterator[None]:
+    """Add to a learner's error the columns that may have caused it."""
+    try:
+        yield
     except (TypeError, ValueError) as error:
         if not (suspects := _awkward_columns(features)):
             raise
@@ -202,6 +213,34 @@ def fit_learner(
             "it cannot take those, put an encoder or an imputer before it in a Pipeline, or "
             f"convert them. It said: {error}"
         ) from error
+
+
+def check_categories(learner: BaseEstimator, features: Features) -> str:
+    """Return a caution if a scikit-learn learner will read the codes of a factor as numbers."""
+    if not isinstance(features, pd.DataFrame):
+        return ""
+    coded = [
+        str(name)
+        for name, dtype in features.dtypes.items()
+        if isinstance(dtype, pd.CategoricalDtype)
+        and len(dtype.categories) > 2
+        and pd.to_numeric(dtype.categories.astype(str), errors="coerce").notna().all()
+    ]
+    if not coded:
+        return ""
+    parameters = learner.get_params()
+    parts = [part for part in (learner, *parameters.values()) if isinstance(part, BaseEstimator)]
+    # Learners from elsewhere may know categories, and there is no way to ask them.
+    if any(
+        isinstance(p, _ENCODERS) or type(p).__module__.split(".")[0] != "sklearn" for p in parts
+    ):
+        return ""
+    if any(name.endswith("categorical_features") for name in parameters):
+        return ""
+    return (
+        f"{type(learner).__name__} reads the categories of {listing(coded)} as numbers. Put a "
+        "OneHotEncoder before it, or convert those columns to numbers if you mean that."
+    )
 
 
 def _awkward_columns(features: Features) -> list[str]:
@@ -265,7 +304,8 @@ def predict_with(learner: BaseEstimator, features: Features, rows: Array | None 
     chosen = rows_of(features, rows)
     if isinstance(chosen, pd.DataFrame) and not chosen.index.is_unique:
         chosen = chosen.reset_index(drop=True)  # so that labels can tell the predictions apart
-    prediction = call_on_rows(learner.predict, [chosen]).astype(float, copy=False).ravel()
+    with _naming_awkward_columns(learner, chosen):
+        prediction = call_on_rows(learner.predict, [chosen]).astype(float, copy=False).ravel()
     if len(prediction) != chosen.shape[0]:
         raise ValueError(
             f"A learner gave {len(prediction):,} predictions for {chosen.shape[0]:,} rows: "

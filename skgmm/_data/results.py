@@ -84,13 +84,12 @@ class RowMatcher:
             return None
         if positions.min() < 0:
             return None
-        # If X is shuffled, the labels 0, 1, 2, ... may be those of its rows after sorting, or just
-        # the default of a new frame. Only the first kind changes with the labels of X.
-        if returned.equals(pd.RangeIndex(len(labels))):
-            if self._keeps_labels is None:
-                self._keeps_labels = self._follows_labels(labels, call)
-            return positions if self._keeps_labels else None
-        return positions
+        # The labels may be those of the rows after sorting. Or they may only look like X's, as do
+        # the default 0, 1, 2, ... of a new frame, or a column of identifiers made into the index.
+        if self._keeps_labels is None:
+            moved = np.flatnonzero(positions != np.arange(len(labels)))
+            self._keeps_labels = len(moved) > 0 and self._follows_labels(labels, moved, call)
+        return positions if self._keeps_labels else None
 
     @cached_property
     def _repeats_only_copies(self) -> bool:
@@ -103,18 +102,22 @@ class RowMatcher:
             return False
         return max(counts) == self.labels.nunique(dropna=False)
 
-    def _follows_labels(self, labels: pd.Index, call: Callable[[list[Any]], object]) -> bool:
-        """Tell whether the result's labels change when X has other labels, or lacks the row 0."""
-        others = np.flatnonzero(labels != 0)
-        changes: list[Callable[[Any], Any]] = [
-            lambda data: data if index_of(data) is None else data.set_axis(labels + len(labels)),
-            lambda data: None if data is None else widened(data, others),
-        ]
-        for change in changes:
-            # The code may look the labels up in data of its own, or rely on the number of rows.
-            with suppress(Exception):
-                returned = index_of(call([change(data) for data in self.arguments]))
-                return returned is not None and not returned.equals(pd.RangeIndex(len(returned)))
+    def _follows_labels(
+        self, labels: pd.Index, moved: Array, call: Callable[[list[Any]], Any]
+    ) -> bool:
+        """Tell whether a result's labels are those of X's rows, by changing X and calling again."""
+        # Leave out a row that seems to have moved. Its label should then have no value. The last
+        # of the labels 0, 1, 2, ... would be missing from a new frame too, so take another.
+        row = next(k for k in moved.tolist() if labels[k] != len(labels) - 1)
+        is_left_out = labels.isin(labels[[row]])
+        with suppress(Exception):  # the code may rely on the number of rows
+            others = np.flatnonzero(~is_left_out)
+            result = call([None if d is None else widened(d, others) for d in self.arguments])
+            return not result.dropna(how="all").index.isin(labels[[row]]).any()
+        with suppress(Exception):  # the code may look the labels up in data of its own
+            new = pd.RangeIndex(-len(labels), 0)
+            result = call([d if index_of(d) is None else d.set_axis(new) for d in self.arguments])
+            return bool(result.index.isin(new).any())
         return False
 
 

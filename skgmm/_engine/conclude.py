@@ -9,6 +9,7 @@ import numpy as np
 from skgmm._data.options import listing
 from skgmm._data.sample import Sample, distinct_warnings
 from skgmm._numerics.linalg import NotPositiveDefiniteError, Sandwich
+from skgmm._optimize.check import blurred
 from skgmm._optimize.minimize import Solution
 from skgmm._problem.model import ModelDriver
 from skgmm.base._omega import fewer_moments
@@ -51,6 +52,14 @@ def conclude(
             covariance_notes.append(message)
         else:
             warnings.append(ModelWarning(message))
+    if solution.converged and (names := blurred(fit.problem, fit.region, result.theta)):
+        warnings.append(
+            ModelWarning(
+                f"The moments respond to {listing(names)} so much alike that numerical derivatives "
+                "can hardly tell them apart, and the standard errors may be inaccurate. Centre the "
+                "columns that lie far from zero, such as dates."
+            )
+        )
     layout = fit.problem.layout
     covariance = fit.covariance
     if record.keeps_factors and not covariance.by_blocks and covariance.pairing(layout) is None:

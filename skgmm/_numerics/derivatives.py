@@ -159,6 +159,18 @@ class Differences:
         """Whether the function computes in single precision, although it returns float64."""
         return self.eps > EPS
 
+    def errors(self, theta: Array) -> Array:
+        """Return the typical relative error of each parameter's central difference.
+
+        A slope that is taken relative to another's has none that could tell the two apart.
+        """
+        largest_term = np.fmax.reduce(np.abs(theta) / self.scales, initial=1.0)
+        errors = np.full(len(theta), (self.eps * largest_term) ** (2 / 3))
+        if self._offsets is not None:
+            for j, (anchor, _) in self._offsets.by_parameter.items():
+                errors[[j, anchor]] = 0.0
+        return errors
+
     def jacobian(self, theta: Array, reduce: Reducer, precise: bool) -> Array:
         """Return the Jacobian of ``reduce(function(theta))``, with parameters on the last axis.
 
@@ -260,9 +272,8 @@ class Differences:
 
         The two slopes differ by less than the error of a difference in either parameter alone.
         """
-        unbounded = np.isinf(self.lower) & np.isinf(self.upper)
         stride = max((near.stride for near, _ in sized.values()), default=1)
-        free = [j for j, (near, _) in sized.items() if unbounded[j] and near.stride == stride]
+        free = [j for j, (near, _) in sized.items() if near.stride == stride]
         if len(free) < 2 or self._offsets is not None:
             return False
         sizes = column_rms(np.ascontiguousarray(origin.rows[::stride]))
@@ -271,7 +282,9 @@ class Differences:
         # Most functions have no offsets. They must not refer to themselves through OffsetSlopes,
         # which would keep their rows in memory until the next garbage collection.
         offsets = OffsetSlopes(self)
-        for position, (anchor, multiple) in find_offsets(np.array(slopes).T).items():
+        # These are one-sided differences, whose error is in proportion to the step.
+        error = 30 * max(sized[j][1].max() for j in free)
+        for position, (anchor, multiple) in find_offsets(np.array(slopes).T, error).items():
             offsets.add(origin.theta, free[position], Offset(free[anchor], multiple), sizes)
         self._offsets = offsets if offsets.by_parameter else None
         return self._offsets is not None

@@ -28,12 +28,16 @@ class Offset(NamedTuple):
     multiple: float
 
 
-def find_offsets(columns: Array) -> dict[int, Offset]:
-    """Return, by position, the columns that are nearly a multiple of an earlier one in each row."""
+def find_offsets(columns: Array, error: float = 0.0) -> dict[int, Offset]:
+    """Return, by position, the columns that are nearly a multiple of an earlier one in each row.
+
+    ``error`` is the relative error of the columns. Finding too many offsets only costs time.
+    """
+    spread = max(_SPREAD, min(error, 0.3))
     if not np.isfinite(columns).all():
         return {}
     normalised = columns / column_norms(columns)
-    is_parallel = np.triu(np.abs(normalised.T @ normalised) > 1 - _SPREAD**2, 1)
+    is_parallel = np.triu(np.abs(normalised.T @ normalised) > 1 - spread**2, 1)
     offsets: dict[int, Offset] = {}
     for anchor, j in np.argwhere(is_parallel).tolist():
         if anchor in offsets or j in offsets:
@@ -42,7 +46,7 @@ def find_offsets(columns: Array) -> dict[int, Offset]:
         nonzero = columns[:, anchor] != 0
         ratios = columns[nonzero, j] / columns[nonzero, anchor]
         multiple = float(np.median(ratios))
-        if np.mean(np.abs(ratios - multiple) <= _SPREAD * abs(multiple)) > 0.9:
+        if np.mean(np.abs(ratios - multiple) <= spread * abs(multiple)) > 0.9:
             offsets[j] = Offset(anchor, multiple)
     return offsets
 
@@ -111,7 +115,8 @@ class OffsetSlopes:
     def _remainder(self, theta: Array, j: int) -> Array | None:
         """Return the remainder in every row.
 
-        Return None if the function bends along the step, as it does if the multiple has changed.
+        Return None at a bound, or if the function bends along the step, as it does if the multiple
+        has changed.
         """
         differences = self.differences
         anchor, multiple = self.by_parameter[j]
@@ -122,6 +127,9 @@ class OffsetSlopes:
         step[j] = (differences.eps * largest_term) ** (1 / 3) * self._scales[j]
         step[anchor] = -multiple * step[j]
         above, below = theta + step, theta - step
+        lowest, highest = np.minimum(above, below), np.maximum(above, below)
+        if (lowest < differences.lower).any() or (highest > differences.upper).any():
+            return None
         center = differences.at(theta)
         rise = differences.function(above) - center
         fall = differences.function(below) - center

@@ -112,3 +112,22 @@ def folded(criterion: Criterion, region: Region, theta: Array, tol: float) -> li
     ):
         return []
     return [problem.names[j] for j in involved(null, norms)]
+
+
+def blurred(problem: Problem, region: Region, theta: Array) -> list[str]:
+    """Name the parameters whose slopes are so alike that differences cannot tell them apart.
+
+    Their standard errors then depend on the error of the numerical Jacobian.
+    """
+    differences = problem.differences
+    if differences is None or differences.rough or not region.n_free:
+        return []
+    balanced = balanced_whitener(problem, theta) @ problem.jacobian(theta)
+    basis = region.basis(theta)
+    norms = column_norms(balanced @ basis)
+    _, singular_values, directions = np.linalg.svd(balanced @ basis / norms, full_matrices=False)
+    weakest = basis @ (directions[-1] / norms)
+    error = np.linalg.norm(differences.errors(theta) * weakest * column_norms(balanced))
+    if not error > 0.01 * singular_values[-1]:
+        return []
+    return [problem.names[j] for j in involved(weakest, column_norms(balanced))]

@@ -53,8 +53,9 @@ class Criterion(ABC):
             labels = self.problem.row_labels
             named = rows.tolist() if labels is None else labels[rows].tolist()
             return (
-                f"The rows {listing(named)} are not finite at other parameters either, so look at "
-                "their data, for such things as the log of a zero. Correct or remove those rows."
+                f"The rows {listing(named)} are not finite at other parameters either. Unless they "
+                "lack a lag, look in their data for such things as the log of a zero, and correct "
+                "or remove them."
             )
         return "Pass another theta0, or try more starts with n_init."
 

@@ -178,7 +178,7 @@ class ComplierEffect(KeepsFolds, MomentModel):
         def cross_fit(
             learner: BaseEstimator | None,
             default: BaseEstimator,
-            target: Array,
+            target: pd.Series,
             where: Array | None = None,
         ) -> CrossFitted:
             folds = CrossFit(learner, cv=self.cv, random_state=self.random_state)
@@ -193,13 +193,23 @@ class ComplierEffect(KeepsFolds, MomentModel):
             advice = "Make outcome_learner a regressor."
             check_classifier(self.outcome_learner, outcome, "y", advice)
         logit = LogisticRegression(max_iter=1000)
-        self.assignment_ = cross_fit(self.assignment_learner, logit, offered)
+        self.assignment_ = cross_fit(
+            self.assignment_learner, logit, pd.Series(offered, name="the assignment")
+        )
         self.outcome_0_, self.outcome_1_ = (
-            cross_fit(self.outcome_learner, LinearRegression(), outcome, offered == arm)
+            cross_fit(
+                self.outcome_learner,
+                LinearRegression(),
+                pd.Series(outcome, name="y"),
+                offered == arm,
+            )
             for arm in (0, 1)
         )
         self.treatment_0_, self.treatment_1_ = (
-            cross_fit(self.treatment_learner, logit, took, offered == arm) for arm in (0, 1)
+            cross_fit(
+                self.treatment_learner, logit, pd.Series(took, name="the treatment"), offered == arm
+            )
+            for arm in (0, 1)
         )
         self._warn_of_overlap(self.assignment_.predict(controls), info)
         self._warn_of_take_up(self.prepare(X, y)[:, 1], info)

@@ -22,6 +22,7 @@ from skgmm._data.folds import (
     splits_groups,
 )
 from skgmm._data.learners import (
+    check_categories,
     check_classifier,
     check_learning,
     fit_learner,
@@ -132,7 +133,7 @@ class CrossFit(KeepsFolds, BaseEstimator):
         features : array or data frame of shape (n, k)
             The columns to predict from.
         target : array-like of shape (n,)
-            The column to predict.
+            The column to predict. Messages use the name of a Series.
         info : RowInfo
             The argument of that name that ``learn`` was given.
         where : array-like of bool, optional
@@ -153,7 +154,7 @@ class CrossFit(KeepsFolds, BaseEstimator):
                 "To learn from some of them, pass a mask as where=."
             )
         rows = np.ones(len(values), dtype=bool) if where is None else np.asarray(where, dtype=bool)
-        column = Target("the target", self.learner, values, rows)
+        column = Target(getattr(target, "name", None) or "the target", self.learner, values, rows)
         (cross_fitted,) = cross_fit(settings_of(self), 0, layout, features, [column], info.warn)
         errors = values - cross_fitted._out_of_fold(features)
         cross_fitted = with_losses(cross_fitted, values, errors, layout.weighted_shares * rows)
@@ -323,6 +324,8 @@ def cross_fit(
             "learner, as in CrossFit(regressor, endogenous=...)."
         )
         check_classifier(target.learner, target.values, target.name, advice)
+        if caution := check_categories(target.learner, features):
+            warn(caution)
         final = target.learner[-1] if isinstance(target.learner, Pipeline) else target.learner
         if len(folds) == 1 and not isinstance(final, PluginLasso | LinearRegression):
             warn(

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -15,7 +14,7 @@ from skgmm._data.options import listing
 from skgmm._data.sample import Ref, Sample, refs
 from skgmm._engine.method import Result
 from skgmm._numerics.derivatives import Differences
-from skgmm._numerics.layout import Layout, RowMap, Timeline
+from skgmm._numerics.layout import Layout, RowMap
 from skgmm._numerics.limits import check_square
 from skgmm._numerics.linalg import Array, unit_diagonal
 from skgmm._numerics.offsets import centring_basis
@@ -32,6 +31,7 @@ from ._user_function import (
     call_predict,
     column_names,
     in_order_of_fit,
+    layout_for,
     named_start,
 )
 
@@ -61,8 +61,9 @@ class FunctionProblem(Problem):
 
         self._unverified = jacobian
         # A supplied Jacobian is the derivative of the unweighted mean, so it is useless with
-        # weights.
-        self._supplied = jacobian if layout.multipliers is None else None
+        # weights. Nor does it keep the digits of a column that lies very far from zero.
+        is_usable = layout.multipliers is None and np.abs(self.basis).max() < 1e5
+        self._supplied = jacobian if is_usable else None
         self._plain = function
         inverse = self._inverse_basis
 
@@ -275,8 +276,8 @@ class FunctionDriver(ModelDriver):
         if function.positions is not None and not function.by_label:
             order = np.argsort(function.positions)
             row_labels, row_positions = row_labels[order], sample.X.positions[order]
-        elif function.positions is not None and layout.in_time and not sample.labels.columns:
-            layout = replace(layout, time=Timeline.of(function.positions))
+        elif function.positions is not None:
+            layout = layout_for(function, sample)
         jacobian = self.jacobian and UserFunction(
             self.jacobian, function.arguments, "jacobian", by_label=False
         )

@@ -33,6 +33,7 @@ from ._user_function import (
     call_predict,
     column_names,
     in_order_of_fit,
+    layout_for,
     named_start,
 )
 
@@ -217,7 +218,7 @@ class NonlinearDriver(ModelDriver):
             raise ValueError("An exponential mean takes a y of one column.")
         if fit:
             self.columns = design_columns([self.roles])
-        layout = sample.layout()
+        layout = sample.layout() if self.exponential else layout_for(function, sample)
         columns = [sample.numbers(ref) for ref in self.columns] or [np.zeros(len(sample))]
         if fit:
             self.shifts = shifts_of(columns)

@@ -17,6 +17,7 @@ from skgmm._data.restrictions import read_start
 from skgmm._data.results import RowMatcher, call_on_rows, index_of, read_column_names, read_floats
 from skgmm._data.sample import Sample
 from skgmm._engine.method import Result
+from skgmm._numerics.layout import Layout, Timeline
 from skgmm._numerics.linalg import Array
 from skgmm._problem.diagnostics import Diagnostics
 from skgmm._typing import ParameterValues
@@ -226,13 +227,31 @@ class UserFunction:
         return Diagnostics()
 
     def _moves_rows(self, theta: Array, full_result: Array) -> bool:
-        """Tell whether the results of some rows of X turn up at other positions than theirs.
-
-        The function is given the first half of X. Only results that occur once can be traced.
-        """
-        n_half = len(self.arguments[0]) // 2
-        if len(full_result) != len(self.arguments[0]) or n_half < 5:
+        """Tell whether the results of some rows of X turn up at other positions than theirs."""
+        n = len(full_result)
+        if n != len(self.arguments[0]) or n < 10:
             return False
+        rows = np.linspace(0, n - 1, 6).astype(int)[1:-1].tolist()
+        return self._moves_first_half(theta, full_result) or any(
+            self._moves_row(row, theta, full_result) for row in rows
+        )
+
+    def _moves_row(self, row: int, theta: Array, full_result: Array) -> bool:
+        """Leave one row out of X, and tell whether the result closes up at another position."""
+        try:
+            shorter = self.on_rows(np.delete(np.arange(len(full_result)), row))(theta)
+            before = np.abs(full_result[:-1] - shorter).sum(axis=1)
+            after = np.abs(full_result[1:] - shorter).sum(axis=1)
+        except Exception:  # such as a function that reads arrays other than its arguments
+            return False
+        # The mismatch, for each position at which the full result may have lost its row.
+        mismatches = after.sum() + np.concatenate([[0], np.cumsum(before - after)])
+        typical_step = np.abs(np.diff(full_result, axis=0)).sum(axis=1).mean()
+        return bool(mismatches[row] > 3 * mismatches.min() + 5 * typical_step)
+
+    def _moves_first_half(self, theta: Array, full_result: Array) -> bool:
+        """Trace the results of the first half of X, which works even if a sort shuffles ties."""
+        n_half = len(full_result) // 2
         try:
             half_result = self.on_rows(np.arange(n_half))(theta)
         except Exception:  # such as a function that reads arrays other than its arguments
@@ -325,6 +344,17 @@ def in_order_of_fit(sample: Sample, columns: dict[str, list[str]], by_name: bool
                 stacklevel=4,
             )
     return replace(sample, tables=tables)
+
+
+def layout_for(function: UserFunction, sample: Sample) -> Layout:
+    """Return the layout of a function's rows, once they are back in the order of X.
+
+    Without a time column, a covariance for a series takes the function's own order as time.
+    """
+    layout = sample.layout()
+    if function.positions is None or not layout.in_time or sample.labels.columns:
+        return layout
+    return replace(layout, time=Timeline.of(function.positions))
 
 
 def column_names(sample: Sample) -> dict[str, list[str]]:

@@ -19,6 +19,7 @@ from skgmm._data.folds import KeepsFolds, given_folds
 from skgmm._data.learners import (
     LeastSquares,
     Predictor,
+    check_categories,
     check_classifier,
     check_learning,
     fit_learner,
@@ -276,6 +277,8 @@ class LearnedInstruments(KeepsFolds, ColumnAppender):
         regressor = LeastSquares() if self.regressor is None else self.regressor
         for name, column in zip(plan.sources, x.T, strict=True):
             check_classifier(regressor, column, repr(name), "Give LearnedInstruments a regressor.")
+        if caution := check_categories(regressor, _side_by_side(z, w)):
+            warnings.warn(caution, ModelWarning, stacklevel=3)
         arguments = row_arguments(regressor, None, groups[0] if groups else None, warnings.warn)
         jobs = [
             (regressor, z, w, column, arguments, rows)

@@ -8,7 +8,7 @@ from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import LassoCV, LinearRegression
 from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import MinMaxScaler, RobustScaler, StandardScaler
+from sklearn.preprocessing import MinMaxScaler, OneHotEncoder, RobustScaler, StandardScaler
 from sklearn.tree import DecisionTreeRegressor
 
 from skgmm import CosineCovariance, HACCovariance, IVRegressor, SpatialCovariance
@@ -164,6 +164,13 @@ ADVICE = {
             "partial_out": DecisionTreeRegressor(random_state=0),
         },
         {"exogenous": ["w"]},
+    ),
+    "categories as numbers": (
+        "Put a OneHotEncoder before it, or convert those columns to numbers",
+        iv,
+        {"X": D.astype({"g3": "category"}), "exogenous": ["g3"], "partial_out": LinearRegression()},
+        {"partial_out": make_pipeline(OneHotEncoder(), LinearRegression())},
+        {"X": D},
     ),
     "counts under a splitter": (
         "Pass a number of folds",

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from skgmm import GMMEstimator, HACCovariance, IVRegressor, datasets
 from skgmm.covariance import ClusterCovariance, HomoskedasticCovariance
 from skgmm.inference import endogeneity_test, weak_iv_set
+from skgmm.moments import BinaryIV
 from skgmm.moments._linear import design
 from tests.helpers import METHODS, MROZ, SIMULATED, assert_same, linear
 
@@ -185,3 +186,25 @@ def test_an_offset_whose_multiple_changes_with_the_parameters(origin):
         return GMMEstimator(moments, [3 * (unit / origin) ** 0.45, 0.45]).fit(w, y)
 
     assert_same(fit(1.0), fit(origin), 1e-4, names=["theta1"])
+
+
+def dated_probit(seed, origin, **options):
+    w, z, v, u = np.random.default_rng(seed).normal(size=(4, 500))
+    data = np.column_stack([z + v, z, w + origin])
+    model = BinaryIV(endogenous=0, instruments=1, exogenous=2)
+    return GMMEstimator(model, **options).fit(data, (z + 2 * v + w) / 2 + u > 0)
+
+
+@pytest.mark.parametrize("bounds", [None, {"x2": (-5, 5)}])
+@pytest.mark.parametrize("origin", [1e3, 1e6, 2e7])
+@pytest.mark.parametrize("seed", range(5))
+def test_a_control_far_from_zero_changes_no_slope(seed, origin, bounds):
+    assert_same(
+        dated_probit(seed, origin, bounds=bounds), dated_probit(seed, 0), names=["x0", "x2"]
+    )
+
+
+def test_slopes_that_differences_cannot_tell_apart_draw_a_warning(monkeypatch):
+    monkeypatch.setattr("skgmm._numerics.derivatives.find_offsets", lambda *arguments: {})
+    with pytest.warns(UserWarning, match="Centre the columns that lie far from zero"):
+        dated_probit(0, 1e6)

@@ -315,3 +315,34 @@ def test_single_precision_inside_a_function_is_solved_and_named(estimator, exact
 def test_rows_that_are_sorted_under_repeated_labels_draw_a_warning():
     with pytest.warns(ModelWarning, match="another order"):
         fit_arranged("residual", FIRMS.set_axis(FIRMS["year"].to_numpy()), ARRANGEMENTS["by firm"])
+
+
+@pytest.mark.parametrize("kind", ["residual", "clusters", "weights"])
+def test_labels_that_only_look_like_those_of_x_move_no_row(kind):
+    data = FIRMS.assign(person=INDEXES["shuffled"].index)
+    found = fit_arranged(kind, data, lambda data: data.set_index("person"))
+    assert_same(found, fit_arranged(kind, FIRMS, lambda data: data))
+    square = FIRMS[:100].set_axis(pd.MultiIndex.from_product([range(10)] * 2))
+    found = fit_arranged(kind, square, lambda data: data.swaplevel())
+    assert_same(found, fit_arranged(kind, FIRMS[:100], lambda data: data))
+
+
+@pytest.mark.parametrize("n_in_place", [0, 400])
+def test_a_sort_is_noticed_beside_a_mean_and_in_a_part_of_the_rows(n_in_place):
+    def arrange(data):
+        return data.assign(x=data["x"] - data["x"].mean()).sort_values("t", ignore_index=True)
+
+    order = np.r_[:n_in_place, np.random.default_rng(0).permutation(range(n_in_place, 600))]
+    with pytest.warns(ModelWarning, match="another order"):
+        fit_arranged("residual", FIRMS.assign(t=order), arrange)
+    assert fit_arranged("residual", FIRMS.assign(t=range(600)), arrange).converged_
+
+
+@pytest.mark.filterwarnings("ignore:The index of X")
+def test_a_residual_may_put_a_series_in_order():
+    model = NonlinearIV(lambda theta, data: data.sort_index()["y"] - theta[0], exogenous=["x"])
+    fits = [
+        GMMEstimator(model, [0], covariance=HACCovariance("bartlett", 70)).fit(data)
+        for data in (INDEXES["shuffled"], FIRMS)
+    ]
+    assert_same(*fits)
