@@ -81,8 +81,8 @@ def effective_units(fit: BoundFit, sensitivity: Array) -> Array:
     """Return, for each coefficient of interest, the effective number of clusters or rows.
 
     Let s_g be cluster g's share of the coefficient's variance under i.i.d. errors. The effective
-    number is 1 / sum(s_g^2) (Carter, Schnepel and Steigerwald 2017). Under multiway clustering,
-    return the smallest such number. The result is infinite where it is not measured.
+    number is 1 / sum(s_g^2) (Carter, Schnepel and Steigerwald 2017). Without clusters, g is a row.
+    Under multiway clustering, return the smallest such number. The result is infinite where it is not measured.
     """
     problem = fit.problem
     layout = problem.layout
@@ -107,7 +107,7 @@ def effective_units(fit: BoundFit, sensitivity: Array) -> Array:
         squares = [Equation(w[:, None], w, no_regressors, np.eye(1)) for w in weights.T]
         variance_tables = regression.with_equations(squares, []).cluster_sums(NO_PARAMETERS)
         variance_tables = variance_tables[: len(layout.clusters)]
-    elif fit.covariance.dependence == "independent" and layout.in_memory:
+    elif layout.in_memory:
         variances = layout.weigh(regression.rows(weights) ** 2)
         if layout.counts is None:
             variance_tables = [variances]

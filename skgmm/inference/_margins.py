@@ -155,6 +155,9 @@ def _columns_with_coefficients(
             )
             sources = dict(zip(output.names, table.names, strict=True)) | sources
     chosen = {sources.get(name) for name in regressors}
+    if chosen == {None} and not output.named and len(output.names) == len(table.names):
+        # The steps mix the columns, as a PCA does, so that every one acts through the regressors.
+        return table.names
     return [name for name in table.names if name in chosen]
 
 
@@ -197,7 +200,7 @@ def _changes_of(scenarios: Scenarios, name: str, dummies: list[str]) -> dict[str
     if scenarios.is_linear:
         return {name: scenarios.whole_range(name)}
     change = scenarios.slope(name)
-    if scenarios.has_jump(name):
+    if not change.is_rounded and scenarios.has_jump(name):
         if not np.nan_to_num(scenarios.effects(change)).any():
             raise jump_error(name)
         warnings.warn(
@@ -210,17 +213,21 @@ def _changes_of(scenarios: Scenarios, name: str, dummies: list[str]) -> dict[str
 
 
 def _find_siblings(scenarios: Scenarios, name: str, dummies: list[str]) -> list[str]:
-    """Return the other dummies that are never 1 together with this one, and not by chance."""
-    own, *others = (
-        scenarios.table.series(dummy).iloc[scenarios.rows].isin([1]).to_numpy()
+    """Return the other dummies of which at most one is 1 in any row, with this one."""
+    ones = {
+        dummy: scenarios.table.series(dummy).iloc[scenarios.rows].isin([1]).to_numpy()
         for dummy in [name, *dummies]
-    )
-    # Independent dummies that overlap in 3 rows on average miss each other 5% of the time.
-    return [
-        dummy
-        for dummy, other in zip(dummies, others, strict=True)
-        if not (own & other).any() and own.sum() * other.mean() >= 3
-    ]
+    }
+    group = [name]
+    for dummy in sorted(dummies, key=lambda dummy: -ones[dummy].sum()):
+        if not any((ones[dummy] & ones[member]).any() for member in group):
+            group.append(dummy)
+    # A rare dummy may miss the others by chance. If it were independent of them, and so overlapped
+    # in 3 rows on average, that would happen 5% of the time.
+    total = sum(ones[member].sum() for member in group)
+    counts = {member: ones[member].sum() for member in group}
+    certain = [m for m in group if counts[m] * (total - counts[m]) >= 3 * len(scenarios.rows)]
+    return certain[1:] if name in certain else []
 
 
 def _levels_of(scenarios: Scenarios, name: str) -> list[object]:

@@ -22,11 +22,15 @@ _TOLERANCE = 1e-6  # the relative gap between the slopes over two steps that cou
 
 
 class Change(NamedTuple):
-    """Two versions of the data. A row's effect is its change of outcome, over its ``width``."""
+    """Two versions of the data. A row's effect is its change of outcome, over its ``width``.
+
+    ``is_rounded`` says that the prediction moves in tiny steps, as it does in float32.
+    """
 
     low: Sample
     high: Sample
     width: Array
+    is_rounded: bool = False
 
 
 @dataclass
@@ -112,31 +116,10 @@ class Scenarios:
 
         steps = np.maximum(_LONGEST_STEP * np.nanstd(used), 100 * shortest)
         self._refuse_spillover(name, *map(pd.Series, ends(steps)))
-        slopes = first_slopes = measure(steps)[0]
-        best_steps = steps
-        best_gaps = np.full(len(used), np.inf)
-        unsettled = ~np.isnan(used)
-        for _ in range(_MOST_SHRINKS):
-            shorter = np.where(unsettled, steps / 10, steps)
-            shorter_slopes, rounding = measure(shorter)
-            size = np.maximum(np.abs(slopes), np.abs(shorter_slopes))
-            gaps = np.abs(shorter_slopes - slopes)
-            gaps = np.where(gaps <= rounding, 0.0, gaps / np.where(size > 0, size, 1))
-            is_better = unsettled & (gaps < best_gaps)
-            # Once a small gap grows again, rounding error has taken over.
-            has_passed_best = (best_gaps < 1e-3) & ~is_better
-            best_steps = np.where(is_better, steps, best_steps)
-            best_gaps = np.where(is_better, gaps, best_gaps)
-            unsettled &= (best_gaps > _TOLERANCE) & ~has_passed_best & (shorter > 10 * shortest)
-            steps, slopes = shorter, shorter_slopes
-            if not unsettled.any():
-                break
-        # At a jump, or where the slope is infinite, the quotient grows as the step shrinks.
-        if ((best_gaps > 0.1) & (np.abs(slopes) > 100 * np.abs(first_slopes))).any():
-            raise jump_error(name)
+        best_steps, is_rounded = _choose_steps(measure, steps, shortest, name)
         low, high = ends(best_steps)
         before, after = (self.sample_with({name: end}) for end in (low, high))
-        return Change(before, after, (high - low)[self.rows])
+        return Change(before, after, (high - low)[self.rows], is_rounded)
 
     def has_jump(self, name: str) -> bool:
         """Tell whether the prediction jumps between two neighbouring values of a column.
@@ -185,6 +168,47 @@ class Scenarios:
                 "such as x - x.mean(). Write center(x) or scale(x) in the formula. Make a lag a "
                 "column of X, which then stays fixed as x changes."
             )
+
+
+def _choose_steps(
+    measure: Callable[[Array], tuple[Array, Array]], steps: Array, shortest: Array, name: str
+) -> tuple[Array, bool]:
+    """Return each row's step whose slope agrees best with that over a tenth of the step.
+
+    ``measure`` gives the slopes over some steps, and their rounding errors. Also return whether the
+    prediction proved to be rounded.
+    """
+    slopes, rounding = measure(steps)
+    first_slopes = slopes
+    is_flat = ~(np.abs(slopes) > 10 * rounding)
+    best_steps = best_moving_steps = steps
+    best_gaps = best_moving_gaps = np.full(len(steps), np.inf)
+    unsettled = ~np.isnan(slopes)
+    for _ in range(_MOST_SHRINKS):
+        shorter = np.where(unsettled, steps / 10, steps)
+        shorter_slopes, rounding = measure(shorter)
+        size = np.maximum(np.abs(slopes), np.abs(shorter_slopes))
+        gaps = np.abs(shorter_slopes - slopes) / np.where(size > 0, size, 1)
+        is_better = unsettled & (gaps < best_gaps)
+        best_steps = np.where(is_better, steps, best_steps)
+        best_gaps = np.where(is_better, gaps, best_gaps)
+        is_better_and_moving = unsettled & (gaps < best_moving_gaps) & (shorter_slopes != 0)
+        best_moving_steps = np.where(is_better_and_moving, steps, best_moving_steps)
+        best_moving_gaps = np.where(is_better_and_moving, gaps, best_moving_gaps)
+        # Rounding error has taken over once it explains the gap, or once a small gap grows again.
+        is_drowned = (gaps * size <= rounding) | ((best_gaps < 1e-3) & ~is_better)
+        unsettled &= (best_gaps > _TOLERANCE) & ~is_drowned & (shorter > 10 * shortest)
+        steps, slopes = shorter, shorter_slopes
+        if not unsettled.any():
+            break
+    # A few rows lie just beside a jump or a kink, and are flat over a short enough step. If many
+    # rows turn flat, the prediction is rounded, and only the steps that still move it count.
+    if np.mean(~is_flat & (slopes == 0)) > 0.05:
+        return best_moving_steps, True
+    # At a jump, or where the slope is infinite, the quotient keeps growing as the step shrinks.
+    if (~is_flat & (best_gaps > 1e-3) & (np.abs(slopes) > 1.5 * np.abs(first_slopes))).any():
+        raise jump_error(name)
+    return best_steps, False
 
 
 def jump_error(name: str) -> ValueError:

@@ -268,14 +268,24 @@ def _underidentification(
     fit: BoundFit, regression: Regression, stage: FirstStage
 ) -> HypothesisTest:
     name = "Anderson LM test" if fit.covariance.constant_variance else "Kleibergen-Paap LM test"
-    null = regression.reduced_form(regression.equation.endogenous_columns, under_null=True)
+    columns = regression.equation.endogenous_columns
+    null = regression.reduced_form(columns, under_null=True)
+    under_null = replace(stage, residuals=null.unexplained)
+    problem = null.problem
+    if stage.directions is not None:  # of many regressors, only the weakest combination is needed
+        (weakest,) = under_null.contrasts("kleibergen_paap")
+        under_null = replace(under_null, directions=weakest.errors[None])
+        problem = regression.reduced_form(
+            columns @ weakest.errors[:, None], under_null=True
+        ).problem
     reference: Reference = ScalarVariance()
-    variance = covariance_under_null(fit, null.problem) / fit.problem.n
+    variance = covariance_under_null(fit, problem) / fit.problem.n
     if isinstance(stage.reference, Wishart):
         reference = stage.reference
-        n_controls = regression.equation.n_exogenous
-        variance = centred(fit).omega_of(null.problem, n_controls) / fit.problem.n
-    under_null = replace(stage, residuals=null.unexplained, variance=variance)
+        variance = centred(fit).omega_of(problem, regression.equation.n_exogenous) / fit.problem.n
+    under_null = replace(
+        under_null, variance=variance if stage.directions is None else variance[None]
+    )
     (statistic,) = under_null.walds("kleibergen_paap")
     df = len(stage.slopes) - len(stage.names) + 1
     if np.isnan(statistic):

@@ -165,3 +165,11 @@ def test_a_limit_that_changes_the_errors_draws_a_warning(monkeypatch):
     model.set_params(exogenous="z2", instruments=["z0", "z1"], cov_type="cr2").fit(X, Y)
     with pytest.warns(SizeWarning, match="p-value is approximate"):
         model.wald_test("x = 1, z2 = 0")
+
+
+@pytest.mark.parametrize("calibrated", [False, True])
+def test_a_short_event_in_a_series_draws_a_warning(calibrated):
+    event = 1.0 * np.isin(range(N), range(100, 104))[:, None]
+    fit = IVRegressor(covariance=HACCovariance("bartlett", 2), calibrated=calibrated).fit(event, Y)
+    with pytest.warns(SizeWarning, match="4.1 (of the rows|even ones)"):
+        fit.conf_int()

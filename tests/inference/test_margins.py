@@ -6,9 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 from sklearn.compose import make_column_transformer
+from sklearn.decomposition import PCA
 from sklearn.impute import SimpleImputer
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import OneHotEncoder, StandardScaler
+from sklearn.preprocessing import FunctionTransformer, OneHotEncoder, StandardScaler
 
 from skgmm import GMMEstimator, IVRegressor
 from skgmm.exceptions import DataWarning, ModelWarning
@@ -125,3 +126,35 @@ def test_an_imputed_column_is_averaged_where_it_is_present():
         effect = marginal_effects(pipeline, X, DATA["y"]).loc["x"]
     assert effect["estimate"] == pytest.approx(pipeline[-1].params_.iloc[1])
     assert effect["std_error"] == pytest.approx(pipeline[-1].std_errors_.iloc[1])
+
+
+@pytest.mark.parametrize("coarsen", [lambda X: X.astype("float32"), lambda X: (X / 3).round(6)])
+def test_a_step_that_rounds_does_not_flatten_a_slope(coarsen):
+    X = DATA[["x", "z"]] + [0, 2000]
+    pipeline = make_pipeline(FunctionTransformer(coarsen), IVRegressor()).fit(X, DATA["y"])
+    want = IVRegressor().fit(X, DATA["y"]).params_[["x", "z"]]
+    assert_allclose(marginal_effects(pipeline, X, DATA["y"])["estimate"], want, rtol=0.01)
+
+
+@pytest.mark.parametrize("power", [0.5, 0.8, 0.95])
+def test_an_infinite_slope_is_refused(power):
+    fit = IVRegressor(formula=f"y ~ I(code**{power})").fit(DATA)
+    with pytest.raises(ValueError, match="no derivative"):
+        marginal_effects(fit, DATA, columns="code")
+
+
+@pytest.mark.filterwarnings("ignore:.*levels of one factor")
+def test_a_rare_level_is_a_sibling_too():
+    data = DATA.assign(g=np.where(DATA.index < 8, "z", np.array([*"abcde"])[DATA.index % 5]))
+    y = np.exp(DATA["y"] / 4 + data["g"].isin(["b", "c", "z"]))
+    factor = GMMEstimator(NonlinearIV(formula="g")).fit(data, y)
+    dummies = pd.get_dummies(data["g"], drop_first=True)
+    found = marginal_effects(GMMEstimator(NonlinearIV()).fit(dummies, y), dummies, y)
+    assert_allclose(found, marginal_effects(factor, data, y, columns="g"), rtol=1e-4, atol=1e-9)
+
+
+def test_every_column_acts_through_principal_components():
+    X = DATA[["x", "z", "code"]]
+    pipeline = make_pipeline(PCA(), IVRegressor()).fit(X, DATA["y"])
+    want = IVRegressor().fit(X, DATA["y"]).params_[1:]
+    assert_allclose(marginal_effects(pipeline, X, DATA["y"])["estimate"], want)

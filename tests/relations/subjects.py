@@ -141,8 +141,14 @@ def many_endogenous(case):
         exogenous=case.key("age", "money"),
         covariance=by_firm(case),
     )
-    fit = final(case.fit(model))
-    return fit.first_stage_.loc[case.name("x")].dropna()
+    fit = case.fit(model)
+    strength = case.infer(infer.instrument_strength, fit)
+    found = final(fit).first_stage_.loc[case.name("x")].dropna()
+    return [
+        *found,
+        *strength.statistics.loc[case.name("x")].dropna(),
+        strength.underidentification.statistic,
+    ]
 
 
 add("four endogenous columns", many_endogenous)
