@@ -80,9 +80,9 @@ def of_interest(equation: Equation, sensitivity: Array) -> list[int]:
 def effective_units(fit: BoundFit, sensitivity: Array) -> Array:
     """Return, for each coefficient of interest, the effective number of clusters or rows.
 
-    Let s_g be cluster g's share of the coefficient's variance under i.i.d. errors. The effective
-    number is 1 / sum(s_g^2) (Carter, Schnepel and Steigerwald 2017). Without clusters, g is a row.
-    Under multiway clustering, return the smallest such number. The result is infinite where it is not measured.
+    Let s_g be the share of cluster or row g in the coefficient's variance under i.i.d. errors. The
+    effective number is 1 / sum(s_g^2) (Carter, Schnepel and Steigerwald 2017). Under multiway
+    clustering, return the smallest such number. The result is infinite where it is not measured.
     """
     problem = fit.problem
     layout = problem.layout

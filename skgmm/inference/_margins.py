@@ -200,8 +200,9 @@ def _changes_of(scenarios: Scenarios, name: str, dummies: list[str]) -> dict[str
     if scenarios.is_linear:
         return {name: scenarios.whole_range(name)}
     change = scenarios.slope(name)
-    if not change.is_rounded and scenarios.has_jump(name):
-        if not np.nan_to_num(scenarios.effects(change)).any():
+    slopes = np.nan_to_num(scenarios.effects(change))
+    if not change.is_rounded and scenarios.has_jump(name, slopes):
+        if not slopes.any():
             raise jump_error(name)
         warnings.warn(
             f"The prediction jumps as {name!r} changes. Its effect is the mean slope elsewhere, "

@@ -121,11 +121,11 @@ class Scenarios:
         before, after = (self.sample_with({name: end}) for end in (low, high))
         return Change(before, after, (high - low)[self.rows], is_rounded)
 
-    def has_jump(self, name: str) -> bool:
+    def has_jump(self, name: str, slopes: Array) -> bool:
         """Tell whether the prediction jumps between two neighbouring values of a column.
 
-        Each row's interval up to the next value is halved again and again, toward the half with the
-        larger change. A smooth change then shrinks, and a jump does not.
+        Each row's interval up to the next value is halved again and again, toward the half that
+        departs more from the row's own slope. A smooth departure then shrinks, and a jump does not.
         """
         low = self.table.numbers(name).astype(float)
         used = low[self.rows]
@@ -133,13 +133,17 @@ class Scenarios:
         high = low.copy()
         following = np.minimum(np.searchsorted(distinct, used) + 1, len(distinct) - 1)
         high[self.rows] = np.where(np.isnan(used), np.nan, distinct[following])
-        below, above = (self._outcomes_at(name, end) for end in (low, high))
-        suspect = np.abs(above - below) > 1e-6 * np.nanstd(below) + 1e3 * EPS * np.abs(below)
+
+        def departures(values: Array) -> Array:
+            return self._outcomes_at(name, values) - slopes * (values[self.rows] - used)
+
+        below, above = departures(low), departures(high)
+        suspect = np.abs(above - below) > 1e-4 * np.nanstd(below) + 1e3 * EPS * np.abs(below)
         for _ in range(40):
             if not suspect.any():
                 return False
             middle = (low + high) / 2
-            between = self._outcomes_at(name, middle)
+            between = departures(middle)
             change = np.abs(above - below)
             go_left = np.abs(between - below) > np.abs(above - between)
             high[self.rows[go_left]] = middle[self.rows[go_left]]
@@ -181,20 +185,20 @@ def _choose_steps(
     slopes, rounding = measure(steps)
     first_slopes = slopes
     is_flat = ~(np.abs(slopes) > 10 * rounding)
-    best_steps = best_moving_steps = steps
-    best_gaps = best_moving_gaps = np.full(len(steps), np.inf)
+    best_steps = long_steps = steps
+    best_gaps = np.full(len(steps), np.inf)
     unsettled = ~np.isnan(slopes)
     for _ in range(_MOST_SHRINKS):
         shorter = np.where(unsettled, steps / 10, steps)
         shorter_slopes, rounding = measure(shorter)
         size = np.maximum(np.abs(slopes), np.abs(shorter_slopes))
         gaps = np.abs(shorter_slopes - slopes) / np.where(size > 0, size, 1)
+        # The longest step that is roughly right, in case the prediction proves to be rounded.
+        is_first_fair = unsettled & (gaps < 0.1) & ~(best_gaps < 0.1) & (shorter_slopes != 0)
+        long_steps = np.where(is_first_fair, steps, long_steps)
         is_better = unsettled & (gaps < best_gaps)
         best_steps = np.where(is_better, steps, best_steps)
         best_gaps = np.where(is_better, gaps, best_gaps)
-        is_better_and_moving = unsettled & (gaps < best_moving_gaps) & (shorter_slopes != 0)
-        best_moving_steps = np.where(is_better_and_moving, steps, best_moving_steps)
-        best_moving_gaps = np.where(is_better_and_moving, gaps, best_moving_gaps)
         # Rounding error has taken over once it explains the gap, or once a small gap grows again.
         is_drowned = (gaps * size <= rounding) | ((best_gaps < 1e-3) & ~is_better)
         unsettled &= (best_gaps > _TOLERANCE) & ~is_drowned & (shorter > 10 * shortest)
@@ -202,9 +206,9 @@ def _choose_steps(
         if not unsettled.any():
             break
     # A few rows lie just beside a jump or a kink, and are flat over a short enough step. If many
-    # rows turn flat, the prediction is rounded, and only the steps that still move it count.
+    # rows turn flat, the prediction is rounded, and only long steps measure its slope.
     if np.mean(~is_flat & (slopes == 0)) > 0.05:
-        return best_moving_steps, True
+        return long_steps, True
     # At a jump, or where the slope is infinite, the quotient keeps growing as the step shrinks.
     if (~is_flat & (best_gaps > 1e-3) & (np.abs(slopes) > 1.5 * np.abs(first_slopes))).any():
         raise jump_error(name)

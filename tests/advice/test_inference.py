@@ -250,12 +250,6 @@ ADVICE = {
         {"formula": "~ w + I(center(w)**2) + [x ~ z0]"},
         {"formula": "~ w + I(scale(w)**2) + [x ~ z0]"},
     ),
-    "repeats": (
-        "Reset the index",
-        margins,
-        {"formula": "~ w + [x ~ z0]", "X": REPEATS},
-        {"X": REPEATS.reset_index(drop=True)},
-    ),
     "unscaled_terms": (
         "use marginal_effects",
         scaled,

@@ -54,10 +54,11 @@ def test_a_spline_is_differentiated_within_its_knots():
     assert_allclose(spline, cubic, rtol=1e-5)
 
 
-def test_a_jump_beside_a_slope_is_named():
-    fit = IVRegressor(formula="y ~ x + I(x > 0)").fit(DATA)
+@pytest.mark.parametrize("formula", ["y ~ x + I(x > 0)", "y ~ code + I(code == 1)"])
+def test_a_jump_beside_a_slope_is_named(formula):
+    fit = IVRegressor(formula=formula).fit(DATA)
     with pytest.warns(ModelWarning, match="leaves the jump out"):
-        assert marginal_effects(fit, DATA)["estimate"].item() == pytest.approx(fit.params_["x"])
+        assert marginal_effects(fit, DATA)["estimate"].item() == pytest.approx(fit.params_.iloc[1])
 
 
 @pytest.mark.parametrize(
