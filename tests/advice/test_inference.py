@@ -27,7 +27,6 @@ from skgmm.testing import check_covariance
 from tests.advice.cases import (
     CALIBRATED,
     COUNTS,
-    HOLES,
     MANY,
     TWOSTEP,
     D,
@@ -55,7 +54,6 @@ BARTIK = D.assign(z0=SHARES @ RANDOM.normal(size=40), x=lambda d: 3 * d.z0 + 0.3
 FIVE = cross_section(2000, 5)
 TWO_INVALID = FIVE.assign(y=FIVE.y + FIVE.z3 + FIVE.z4)
 LEVELS = cross_section(7800, 1).assign(j=lambda d: d.t % 2600)
-REPEATS = HOLES.set_axis(D.g.to_numpy())
 ONE_CLUSTER = D.assign(j=np.where(D.g == 0, 99, D.t % 7))
 LAZY = dd.from_pandas(D.drop(columns="text"), 2)
 GRID = {"instruments": [["z0", "z1"], ["z0", "z1", "z2"]]}

@@ -80,6 +80,9 @@ def cases():
             trial,
             Y,
         ),
+        # Format 4 added these.
+        "binary_formula": (GMMEstimator(BinaryIV(formula="w + C(g % 3) + [x ~ z0]")), DATA, Y > 1),
+        "far_from_zero": (GMMEstimator(BinaryIV(**CANDIDATES)), DATA.eval("w = w + 2000"), Y > 1),
         "passing_on": (GMMEstimator(special.PassingOn(**CANDIDATES)), DATA, Y),
         "doubling": (GMMEstimator(special.Doubling(**CANDIDATES)), DATA, Y),
         "plain_hac": (IVRegressor(**CANDIDATES, covariance=special.PlainHAC()), DATA, Y),
