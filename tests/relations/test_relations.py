@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import sklearn
 from numpy.testing import assert_allclose
+from packaging.version import parse as parse_version
 
 from tests.relations.cases import PLAIN, RELATIONS, set_limits
 from tests.relations.subjects import SUBJECTS
@@ -79,6 +80,9 @@ CELLS = [
 def test_a_relation_holds(title, relation):
     subject = SUBJECTS[title]
     first, second = RELATIONS[relation]
+    is_old = parse_version(sklearn.__version__) < parse_version("1.7")
+    if is_old and "refits" in subject.traits and relation in [*WEIGHTS, "Arrow"]:
+        pytest.skip("GridSearchCV passes no weights to the score, and cannot split Arrow tables.")
     if words := lookup(WARNINGS, subject, relation):
         assert words in answer(subject, second)[1]
         return
