@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from skgmm._numerics.linalg import Array, column_norms
+from skgmm._problem.autoregression import LagProducts
 from skgmm._problem.equation import Equation
-from skgmm._problem.problem import NO_PARAMETERS, single_regression
+from skgmm._problem.problem import NO_PARAMETERS, Problem, single_regression
 from skgmm._storage import stored
 
 from .bound_fit import BoundFit
@@ -26,7 +27,7 @@ MANY_INSTRUMENTS = 10
 # the warnings then rely on the cluster sizes alone.
 _MAX_CLUSTERS = 500
 _MAX_ENTRIES = 100_000
-_MAX_PERIODS = 20_000  # enough to measure a first autocorrelation
+_MAX_PERIODS = 20_000  # enough to measure autocorrelations
 
 
 @stored("Accuracy")
@@ -48,6 +49,9 @@ class Accuracy:
         Whether the standard errors are HC2, HC3, CR2 or CR3.
     bounds_joint_df : bool
         As in ``Result``.
+    lag_products : LagProducts, optional
+        Those of each parameter's influence function. None unless the covariance allows for serial
+        dependence, and up to format 3.
     """
 
     effective_units: Array
@@ -55,17 +59,24 @@ class Accuracy:
     n_periods: int
     allows_for_leverage: bool
     bounds_joint_df: bool = False
+    lag_products: LagProducts | None = None
 
     @classmethod
     def of(cls, result: Result) -> Accuracy:
         fit = result.fit
-        serial = fit.covariance.dependence == "serial"
+        roots, lag_products = np.zeros(len(result.theta)), None
+        if fit.covariance.dependence == "serial":
+            moments = moment_series(fit.problem, result.theta)
+            influence = np.tensordot(np.nan_to_num(result.sensitivity), moments, 1)
+            roots = _autocorrelations(fit, moments, influence)
+            lag_products = measure_lags(fit.problem, influence)
         return cls(
             effective_units(fit, result.sensitivity),
-            _autocorrelations(result) if serial else np.zeros(len(result.theta)),
+            roots,
             fit.problem.layout.timeline.shape[1],
             result.allows_for_leverage,
             result.bounds_joint_df,
+            lag_products,
         )
 
 
@@ -122,34 +133,43 @@ def effective_units(fit: BoundFit, sensitivity: Array) -> Array:
     return n_effective
 
 
-def _autocorrelations(result: Result) -> Array:
+def moment_series(problem: Problem, theta: Array) -> Array:
+    """Return the moments as an array of moments x entities x periods, with zeros in the gaps."""
+    # Periods come last, since sums along the last axis are several times faster.
+    timeline = problem.layout.timeline
+    if timeline.cells is None:
+        return next(problem.moment_blocks(theta))[:_MAX_PERIODS].T[:, None]
+    return timeline.scatter(problem.moments(theta)).transpose(2, 0, 1)
+
+
+def measure_lags(problem: Problem, series: Array) -> LagProducts:
+    """Return the products at each lag of combinations of ``moment_series``."""
+    timeline = problem.layout.timeline
+    measured = series[:, : max(_MAX_PERIODS // series.shape[2], 1)]
+    observed_share = timeline.n_observed / (timeline.shape[0] * timeline.shape[1])
+    return LagProducts.of(measured, measured.shape[1] * measured.shape[2] * observed_share)
+
+
+def _autocorrelations(fit: BoundFit, moments: Array, influence: Array) -> Array:
     """Return the bias-corrected first autocorrelation of each parameter's influence function.
 
     The efficient weighting matrix favours combinations of the moments that happen to show little
     autocorrelation in this sample. In an overidentified model, each result therefore has a floor:
     the mean autocorrelation of the moments themselves.
     """
-    problem = result.fit.problem
-    timeline = problem.layout.timeline
-    # Each series is a row here, since sums along rows are several times faster.
-    if timeline.cells is None:
-        series = next(problem.moment_blocks(result.theta))[:_MAX_PERIODS].T
-    else:
-        # An empty period after each entity keeps the lags from reaching into the next entity.
-        grid = np.pad(timeline.scatter(problem.moments(result.theta)), [(0, 0), (0, 1), (0, 0)])
-        series = grid.reshape(-1, problem.q).T
-    rho = _first_autocorrelations(np.nan_to_num(result.sensitivity) @ series)
-    if result.fit.n_overidentifying:
+    rho = _first_autocorrelations(influence)
+    if fit.n_overidentifying:
         # Skip the first moment, which is the intercept's if the model has one.
-        rho = np.maximum(rho, _first_autocorrelations(series[1:]).mean())
+        rho = np.maximum(rho, _first_autocorrelations(moments[1:]).mean())
     # Kendall's bias is -(1 + 4 rho) / T. Double it, as a moment is a product of two fitted series.
-    corrected = rho + 2 * (1 + 4 * rho) / timeline.n_observed
+    corrected = rho + 2 * (1 + 4 * rho) / fit.problem.layout.timeline.n_observed
     return np.clip(np.nan_to_num(corrected), -0.99, 0.99)
 
 
 def _first_autocorrelations(series: Array) -> Array:
-    squares = np.vecdot(series, series)
-    return np.vecdot(series[:, 1:], series[:, :-1]) / np.where(squares > 0, squares, np.inf)
+    squares = np.vecdot(series, series).sum(axis=1)
+    products = np.vecdot(series[..., 1:], series[..., :-1]).sum(axis=1)
+    return products / np.where(squares > 0, squares, np.inf)
 
 
 def many_instrument_distortions(record: Record) -> tuple[Array, Array]:

@@ -12,23 +12,24 @@ import warnings
 import numpy as np
 
 from skgmm._data.options import listing
-from skgmm._numerics.layout import Layout
 from skgmm._numerics.linalg import Array
 from skgmm._problem.hypothesis import ScalarVariance, Wishart, critical
-from skgmm._problem.problem import NO_PARAMETERS, FixedRows
 from skgmm.base._omega import FEWER_PANEL_MOMENTS
 from skgmm.exceptions import SizeWarning
 
 from . import advice
 from .accuracy import many_instrument_distortions
+from .persistence import captured_share
 from .record import Record
 
 # In simulations, 5% tests with this predicted size reject 8 to 10% of the time.
 _MAX_SIZE = 0.065
 # If a covariance captures only this share of the variance, a 5% test has about that size.
 _MIN_CAPTURED_SHARE = 0.9
+# Longer lags draw a warning of their own if they cut the captured share by this factor.
+_MIN_SEASONAL_SHARE = 0.8
 # A bias of this many standard errors takes the size of a 5% test to 8%.
-_MAX_BIAS = 0.5
+MAX_BIAS = 0.5
 # With fewer effective clusters or rows, no known method gives a test of the right size.
 _MIN_UNITS = 3
 # With fewer effective clusters or rows, a test needs standard errors that allow for leverage.
@@ -43,7 +44,7 @@ def warn_of_size(cautions: list[str], stacklevel: int = 3) -> None:
         warnings.warn(caution, SizeWarning, stacklevel=stacklevel)
 
 
-def _free_slopes(record: Record) -> Array:
+def free_slopes(record: Record) -> Array:
     """Return the mask of the free parameters, without the intercept unless that is all."""
     tested = record.cov.std_errors > 0
     slopes = tested & ~np.array([name.rpartition(":")[2] == "intercept" for name in record.names])
@@ -60,13 +61,13 @@ def parameter_cautions(
     fit's own weighting matrix and standard errors are.
     """
     accuracy = record.accuracy
-    chosen = _free_slopes(record) if involved is None else np.asarray(involved)
+    chosen = free_slopes(record) if involved is None else np.asarray(involved)
     if accuracy is None or not chosen.any():
         return []
     names = np.array(record.names)
     cautions = []
     biases, missed_shares = many_instrument_distortions(record)
-    if (biased := chosen & (np.abs(biases) > _MAX_BIAS)).any():
+    if (biased := chosen & (np.abs(biases) > MAX_BIAS)).any():
         cautions.append(
             f"With so many instruments for their strength, the estimate of "
             f"{listing(names[biased].tolist())} is biased by about "
@@ -95,6 +96,8 @@ def parameter_cautions(
             "standard error can be trusted then, and calibrated=True does not mend that."
         )
         return [*cautions, caution]
+    if seasonal := _seasonal_cautions(record, chosen):
+        return cautions + seasonal
     if record.calibrated:
         if not accuracy.allows_for_leverage and (few := units < _FEW_UNITS).any():
             cautions.append(
@@ -113,7 +116,8 @@ def parameter_cautions(
     if accuracy.allows_for_leverage and not by_criterion and (record.labels.clusters or p == 1):
         return cautions
     q = record.tests["j"].df if by_criterion or record.options.method.estimates_weight else 0
-    size = _actual_size(record, chosen, p, q, units.min(), record.df[chosen].min(), record.n_free)
+    captured = _captured_share(record, chosen)
+    size = actual_size(record, captured, p, q, units.min(), record.df[chosen].min(), record.n_free)
     if size > _MAX_SIZE:
         test = "t test" if p == 1 else f"test of {p} restrictions"
         cautions.append(_overrejection_caution(record, f"5% {test}", size, chosen, units.min()))
@@ -129,7 +133,7 @@ def moment_cautions(
     """
     if record.accuracy is None or not p:
         return []
-    chosen = _free_slopes(record)
+    chosen = free_slopes(record)
     if record.calibrated:
         return _cautions_despite_calibration(record, chosen)
     covariance = record.options.covariance
@@ -139,7 +143,7 @@ def moment_cautions(
         p, q = 1, 0
     # Under homoskedasticity, the weak-instrument tests correct for all the fitted coefficients.
     n_estimated = 1 if centred and covariance.constant_variance else record.n_moments
-    size = _actual_size(record, chosen, p, q, np.inf, np.inf, n_estimated)
+    size = actual_size(record, _captured_share(record, chosen), p, q, np.inf, np.inf, n_estimated)
     if size > _MAX_SIZE:
         return [_overrejection_caution(record, f"5% {test}", size, chosen, np.inf)]
     return []
@@ -159,15 +163,15 @@ def summary_cautions(record: Record) -> list[str]:
     return list(dict.fromkeys(parameter_cautions(record) + j_cautions(record)))
 
 
-def _actual_size(
-    record: Record, chosen: Array, p: int, q: int, units: float, df_used: float, n_estimated: int
+def actual_size(
+    record: Record, captured: float, p: int, q: int, units: float, df_used: float, n_estimated: int
 ) -> float:
     """Return the predicted size of the default 5% test of p restrictions.
 
     Parameters
     ----------
-    chosen : ndarray of bool
-        The tested parameters.
+    captured : float
+        The share of the long-run variance that the covariance captures, apart from centring.
     q : int
         The number of overidentifying restrictions, if the test's weighting matrix is estimated.
     units : float
@@ -181,7 +185,6 @@ def _actual_size(
         return 0.05
     options = record.options
     df = min(record.covariance_df, max(units - 1, 1))
-    captured = _captured_share(record, chosen)
     # Without the small-sample factor, estimating the mean and the parameters biases the covariance
     # downwards.
     if not options.debiased:
@@ -206,30 +209,37 @@ def _actual_size(
 
 
 def _captured_share(record: Record, chosen: Array) -> float:
-    """Return the share of the long-run variance that the covariance estimator captures.
-
-    Take the influence functions to be AR(1). The impulse response of an AR(1) has the same
-    autocovariances as the series, and the square of its sum is the long-run variance. So apply the
-    covariance estimator to the impulse response, and divide by that square.
-    """
+    """Return the share of the variance that the covariance captures, if the moments are AR(1)."""
     assert record.accuracy is not None
     rho = record.accuracy.roots[chosen].max(initial=0.0)
-    n = record.accuracy.n_periods
-    if rho <= 0 or record.labels.numeric or n < 10:
+    if rho <= 0 or record.labels.numeric or record.accuracy.n_periods < 10:
         return 1.0
-    # A cosine-series covariance weights the periods unevenly, so average over several shock dates.
-    n_shocks = 9 if record.calibrated and n < 10_000 else 1
-    lags = np.arange(n)[:, None] - (np.linspace(0.3, 0.6, n_shocks) * n).astype(int)
-    responses = np.where(lags >= 0, rho ** np.clip(lags, 0, 1000), 0.0)
-    uncentred = record.options.covariance.probe()
-    try:
-        estimates = [
-            uncentred.estimate(FixedRows(column[:, None], Layout(n)), NO_PARAMETERS).matrix[0, 0]
-            for column in responses.T
-        ]
-    except ValueError:  # a covariance that cannot take a series other than the user's
-        return 1.0
-    return min(float(np.mean(n * np.array(estimates) / responses.sum(axis=0) ** 2)), 1.0)
+    return min(captured_share(record, np.array([rho])), 1.0)
+
+
+def _seasonal_cautions(record: Record, chosen: Array) -> list[str]:
+    """Say if the covariance misses dependence that the first autocorrelation does not show."""
+    assert record.accuracy is not None
+    products = record.accuracy.lag_products
+    if products is None or record.labels.numeric:
+        return []
+    models = {j: products.autoregress(j, strict=True) for j in np.flatnonzero(chosen).tolist()}
+    shares = {j: captured_share(record, model) for j, model in models.items() if len(model) > 1}
+    if not shares:
+        return []
+    worst = min(shares, key=lambda j: shares[j])
+    if shares[worst] > _MIN_SEASONAL_SHARE * _captured_share(record, chosen):
+        return []
+    lag = 2 + int(models[worst][1:].argmax())
+    correlation = products.autocovariances[worst, lag] / products.autocovariances[worst, 0]
+    remedy = record.options.covariance.covariance._for_more_persistence
+    return [
+        f"The moments depend on more distant periods than their first autocorrelation suggests, as "
+        f"seasonal data do: the correlation at lag {lag} is {correlation:.2f}. The covariance "
+        f"misses about {1 - shares[worst]:.0%} of the variance of {record.names[worst]!r}, so its "
+        f"interval covers too seldom. {remedy} mends that: choose it by a grid search, with "
+        "calibrated=True."
+    ]
 
 
 def _overrejection_caution(
@@ -260,7 +270,7 @@ def _how_often(size: float) -> str:
 
 def persistence_cautions(record: Record, chosen: Array | None = None) -> list[str]:
     """Say if even a bandwidth meant for testing misses much of the long-run variance."""
-    chosen = _free_slopes(record) if chosen is None else chosen
+    chosen = free_slopes(record) if chosen is None else chosen
     if record.accuracy is None:
         return []
     captured = _captured_share(record, chosen)
@@ -281,7 +291,8 @@ def _cautions_despite_calibration(record: Record, chosen: Array) -> list[str]:
         return cautions
     q = record.tests["j"].df
     smoothed = record.multipliers is not None and record.options.covariance.smooths
-    if smoothed and _actual_size(record, chosen, 1, q, np.inf, np.inf, record.n_free) > _MAX_SIZE:
+    captured = _captured_share(record, chosen) if smoothed else 1.0
+    if smoothed and actual_size(record, captured, 1, q, np.inf, np.inf, record.n_free) > _MAX_SIZE:
         return [
             "In a series this short, the tests of smoothed GEL reject too often, even with "
             "calibrated=True. Use GMMEstimator with calibrated=True."

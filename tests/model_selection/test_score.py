@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import sklearn
 from numpy.testing import assert_allclose
-from scipy import special, stats
+from scipy import linalg, special, stats
 from sklearn.exceptions import ConvergenceWarning, FitFailedWarning
 from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
 from sklearn.pipeline import make_pipeline
@@ -40,6 +40,28 @@ def held_out(estimator, X=X, y=Y, cut=275):
 
 def fitted(columns, on, rows):
     return on @ np.linalg.lstsq(on[rows], columns[rows], rcond=None)[0]
+
+
+def autoregressive_autocovariances(samples):
+    """Fit each order by Yule and Walker, choose by Hannan and Quinn, and extend to 300 lags."""
+    total, n = sum(map(len, samples)), max(map(len, samples))
+    products = [[v[: len(v) - j] * v[j:] for v in samples] for j in range(25)]
+    gamma = np.array([np.concatenate(lag).sum() for lag in products]) / total
+    fourth = np.mean([np.sum(np.concatenate(lag) ** 2) for lag in products[1:]]) / total
+    counted = n * min(gamma[0] ** 2 / fourth, 1)
+    models = [np.zeros(0)]
+    for order in range(1, min(n // 8, 24) + 1):
+        models.append(linalg.solve_toeplitz(gamma[:order], gamma[1 : order + 1]))
+
+    def criterion(a):
+        innovations = gamma[0] - a @ gamma[1 : len(a) + 1]
+        return counted * np.log(innovations) + 2 * len(a) * np.log(np.log(counted))
+
+    best = min(models, key=criterion)
+    extended = list(gamma[: len(best) + 1])
+    while len(extended) < 300:
+        extended.append(best @ extended[: -len(best) - 1 : -1])
+    return np.array(extended)
 
 
 @pytest.mark.parametrize("covariance", [None, HACCovariance("bartlett", 5), ClusterCovariance("g")])
@@ -89,22 +111,27 @@ def test_the_parts_follow_their_formulas(covariance):
     wald = first_stage.fit(X[train], X["x"][train]).wald_test(others).statistic
     doubt += np.log(400) / 2 * special.expit((np.log(400) - hotelling_z2(wald)) / 2)
 
+    first_stage = np.linalg.lstsq(z[train], x[train], rcond=None)[0]
+    influence = g @ np.linalg.solve(first_stage.T @ G, first_stage.T)[1]
+    is_serial = isinstance(covariance, HACCovariance)
+    samples = [influence[train], influence[test]] if is_serial else [influence[test]]
+    gamma = autoregressive_autocovariances(samples)
+    weights = np.maximum(1 - np.arange(len(gamma)) / 5, 0) if is_serial else np.eye(len(gamma))[0]
+    captured = (2 * weights @ gamma - gamma[0]) / (2 * gamma.sum() - gamma[0])
+    if is_serial:  # centring loses a degree of freedom
+        size = 2 * stats.t.sf(stats.norm.isf(0.025) * np.sqrt(captured * df / (df + 1)), df)
+    else:
+        size = 2 * stats.norm.sf(stats.norm.isf(0.025) * np.sqrt(captured))
+    assert size > 0.06
+    off = np.log(size / 0.05) * (not isinstance(covariance, ClusterCovariance))
+
+    if is_serial:  # the bias of 2SLS does not depend on the bandwidth
+        omega = np.cov(g[train].T, ddof=0) * (2 * gamma.sum() / gamma[0] - 1)
+        weight = np.linalg.inv(omega)
     lam = weight @ g[train].mean(axis=0)
     joint = np.cov(g[test] @ lam, (-x[test] * (z[test] @ lam)[:, None]).T)[0]
     d = G.T @ lam - joint[1:] / joint[0] * (lam @ omega @ lam)
     bias = np.log1p(275 * d @ np.linalg.solve(G.T @ weight @ G, d))
-
-    cosines = np.sqrt(2 / 125) * np.cos(np.pi * np.outer(range(1, 6), np.arange(125) + 0.5) / 125)
-    first_stage = np.linalg.lstsq(z[train], x[train], rcond=None)[0]
-    influence = g @ np.linalg.solve(first_stage.T @ G, first_stage.T)[1]
-    off = 0
-    for series, variance in ((influence, 275 * fit.std_errors_["x"] ** 2), (u, omega[0, 0])):
-        shown = np.mean((cosines @ series[test]) ** 2) / series[test].var()
-        claimed = variance / series[train].var()
-        off += (np.log(shown / claimed) - special.digamma(2.5) + np.log(2.5)) ** 2 / 4
-    if isinstance(covariance, HACCovariance):
-        off += 2 / df - 2 / 274  # the noise of Bartlett's lags
-    off *= not isinstance(covariance, ClusterCovariance)
 
     parts = score_parts(fit, X[test], Y[test])
     assert_allclose(parts[1:], [relevance, noise, doubt, bias, off, 0], atol=1e-9)
@@ -323,11 +350,17 @@ def test_too_few_clusters_for_j_count_as_no_test(n_clusters):
     assert parts["doubt"] == np.log(400) / 2
 
 
-def test_a_change_of_variance_between_folds_is_no_miscalibration():
-    fit = IVRegressor(**ROLES, covariance=HACCovariance("bartlett", 5)).fit(X[:275], Y[:275])
-    errors = Y[275:] - fit.predict(X[275:])
-    calm, wild = (score_parts(fit, X[275:], Y[275:] + k * errors) for k in (0, 30))
-    assert wild["miscalibration"] == pytest.approx(calm["miscalibration"])
+@pytest.mark.parametrize("covariance", [None, HACCovariance("bartlett", 1)])
+def test_a_change_of_variance_between_folds_is_no_miscalibration(covariance):
+    def miscalibration(seed):
+        X, y = datasets.make_linear_iv(1000, random_state=seed)
+        y = y + 30 * (X.index >= 800) * (y - X["x"])
+        return held_out(IVRegressor(**SIMULATED, covariance=covariance), X, y, 800)[
+            "miscalibration"
+        ]
+
+    # A charge of 0.1 is that of a test with the size 5.5%.
+    assert np.median([miscalibration(seed) for seed in range(20)]) < 0.1
 
 
 def test_rows_beyond_the_knots_of_a_spline_are_scored():
@@ -342,5 +375,6 @@ def test_a_needless_bandwidth_is_charged_for_its_noise():
         return held_out(model, *datasets.make_linear_iv(400, random_state=seed))["miscalibration"]
 
     extra = np.mean([miscalibration(90, seed) - miscalibration(1, seed) for seed in range(20)])
-    # Bartlett's estimate has the relative variance 4 b / 3 n. Half of that shows in the gap too.
-    assert extra > 4 * 90 / (3 * 275)
+    # Kiefer and Vogelsang (2005): at b / n = 1 / 3, the critical value is about 3.0, not 1.96,
+    # so the test rejects over 12% of the time.
+    assert extra > np.log(0.12 / 0.05)

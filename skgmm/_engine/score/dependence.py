@@ -5,29 +5,94 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from skgmm._engine.accuracy import measure_lags, moment_series
+from skgmm._engine.persistence import captured_share
 from skgmm._engine.record import Record
+from skgmm._engine.size import actual_size, free_slopes
 from skgmm._numerics.linalg import Array, orthonormal_span, pseudo_inverse, unit_diagonal
+from skgmm._problem.hypothesis import ScalarVariance, critical
 from skgmm._problem.problem import Problem
-from skgmm._problem.whittle import regional_coefficients, slow_coefficients
+from skgmm._problem.whittle import regional_coefficients
 
 
-def miscalibration(record: Record, problem: Problem, instrumented: Array) -> float:
-    """Return the charge for a mismatch between the claimed and the observed dependence.
+def fit_autoregressions(record: Record, problem: Problem, instrumented: Array) -> dict[int, Array]:
+    """Return an autoregression of the influence function of each parameter of interest.
 
-    Dependence is the factor by which the variance of an estimate exceeds its variance under
-    independent rows. The fit's standard errors claim one such factor. The held-out influence
-    functions give an observed factor: their low-frequency variance over the variance of single
-    rows. Both factors are ratios, so a change of variance between the folds cancels. Then
-
-        miscalibration = mean(log(observed / claimed)^2) / 2 + Var(log of the estimated variance).
-
-    The mean is over the comparisons: one for the parameters, and one for the intercept's moment if
-    there is one. The last term counts only the variance that lags or neighbours add.
+    Those are the ``instrumented`` parameters, or else all the slopes. ``problem`` holds the
+    held-out rows. The result is empty if the rows have no order in time.
     """
-    if record.labels.clusters or not np.isfinite(record.sensitivity).all():
+    layout = problem.layout
+    is_in_time = layout.sequential and layout.counts is None and not record.labels.clusters
+    if not is_in_time or _is_in_space(record, problem) or not np.isfinite(record.sensitivity).all():
+        return {}
+    influence = np.tensordot(record.sensitivity, moment_series(problem, record.theta), 1)
+    products = measure_lags(problem, influence)
+    # One fold is too short to show slow dependence, and may lack the volatile periods that make up
+    # most of the variance. So add the training rows, if the fit measured them.
+    if record.accuracy is not None and record.accuracy.lag_products is not None:
+        products = products.pooled(record.accuracy.lag_products)
+    slopes = free_slopes(record)
+    chosen = slopes & instrumented if (slopes & instrumented).any() else slopes
+    return {j: products.autoregress(j) for j in np.flatnonzero(chosen).tolist()}
+
+
+def _is_in_space(record: Record, problem: Problem) -> bool:
+    return record.options.covariance.dependence == "spatial" and bool(problem.layout.columns)
+
+
+def miscalibration(
+    record: Record, problem: Problem, instrumented: Array, autoregressions: dict[int, Array]
+) -> float:
+    """Return the charge for intervals that misjudge dependence. Clusters are taken on trust."""
+    if autoregressions:
+        return float(np.mean([_charge_in_time(record, *item) for item in autoregressions.items()]))
+    is_usable = not record.labels.clusters and np.isfinite(record.sensitivity).all()
+    if not is_usable or not _is_in_space(record, problem):
         return 0.0
     free = record.cov.std_errors > 0
     chosen = free & instrumented if (free & instrumented).any() else free
+    return _charge_in_space(record, problem, chosen)
+
+
+def _charge_in_time(record: Record, position: int, autoregression: Array) -> float:
+    """Return the charge for the coverage and the length of one parameter's 95% interval.
+
+    The autoregression says which share c of the long-run variance the covariance captures. With the
+    fit's critical value t, the charge is
+
+        max(log(size / 5%), 0) + log(t sqrt(max(c, 1)) / 1.96) / 2.
+
+    The size is how often the interval misses. The second term is for its needless length. That term
+    is halved because the predicted size is on the low side: it assumes normal moments, and a known
+    autoregression.
+    """
+    captured = max(captured_share(record, autoregression), 0.0)
+    # For independent rows, the noise in a covariance is small, and is not about dependence.
+    allows_for_lags = record.options.covariance.dependence != "independent"
+    df = float(record.df[position]) if allows_for_lags else np.inf
+    squared_t = critical(0.95, 1, df)
+    if allows_for_lags and not record.calibrated and record.covariance_df is not None:
+        q = record.tests["j"].df if record.options.method.estimates_weight else 0
+        size = actual_size(record, captured, 1, q, np.inf, df, record.n_free)
+    else:
+        size = float(ScalarVariance(df).pvalues(captured * squared_t, 1))
+    length = np.sqrt(squared_t * max(captured, 1.0) / critical(0.95, 1, np.inf))
+    return float(np.log(max(size / 0.05, 1.0)) + np.log(length) / 2)
+
+
+def _charge_in_space(record: Record, problem: Problem, chosen: Array) -> float:
+    """Return the charge for a mismatch between the claimed and the observed spatial dependence.
+
+    Dependence is the factor by which the variance of an estimate exceeds its variance under
+    independent rows. The fit's standard errors claim one such factor. The held-out influence
+    functions give an observed factor: their variance by region over the variance of single rows.
+    Both factors are ratios, so a change of variance between the folds cancels. The charge is
+
+        mean(log(observed / claimed)^2) / 2 + Var(log of the estimated variance).
+
+    The mean is over the comparisons: one for the parameters, and one for the intercept's moment if
+    there is one. The last term counts only the variance that neighbours add.
+    """
     influence_maps = [_influence_map(record, chosen)]
     # A few large values of an instrument can hide the dependence in an influence function. The
     # moment of an intercept is the error itself, which still shows it.
@@ -39,7 +104,7 @@ def miscalibration(record: Record, problem: Problem, instrumented: Array) -> flo
     )
     if np.isnan(log_ratios).all():
         return 0.0
-    # The held-out rows of one fold are training rows of the others, so a long bandwidth can seem to
+    # The held-out rows of one fold are training rows of the others, so a wide cutoff can seem to
     # predict dependence that it has only memorised. Its sampling noise is therefore charged
     # directly.
     return float(np.nanmean(log_ratios**2) / 2 + _log_variance_noise(record))
@@ -61,13 +126,9 @@ def _log_dependence_ratio(record: Record, problem: Problem, influence: Array) ->
     variances, axes = np.linalg.eigh(rows.T @ problem.layout.totals(rows) / problem.n)
     varies = variances > 1e-12 * variances.max(initial=1.0)
     rows = rows @ (axes[:, varies] / np.sqrt(variances[varies])) @ axes[:, varies].T
-    if record.options.covariance.dependence == "spatial" and problem.layout.columns:
-        places = np.hstack(list(problem.layout.columns.values()))
-        low_frequency = regional_coefficients(rows, places)
-        # Dependence in excess of 1 is proportional to the number of neighbours that a row has.
-        claimed = np.maximum(1 + (claimed - 1) * _neighbour_ratio(record, problem), 1 / record.n)
-    else:
-        low_frequency = slow_coefficients(rows, problem.layout)
+    low_frequency = regional_coefficients(rows, np.hstack(list(problem.layout.columns.values())))
+    # Dependence in excess of 1 is proportional to the number of neighbours that a row has.
+    claimed = np.maximum(1 + (claimed - 1) * _neighbour_ratio(record, problem), 1 / record.n)
     if not low_frequency.any():
         return np.nan
     # No dependence can change a variance by more than a factor of n.
@@ -116,8 +177,8 @@ def _neighbour_ratio(record: Record, problem: Problem) -> float:
 
 
 def _log_variance_noise(record: Record) -> float:
-    """Return the variance that lags or neighbours add to the log of an estimated variance."""
-    if record.covariance_df is None or record.options.covariance.dependence == "independent":
+    """Return the variance that neighbours add to the log of an estimated variance."""
+    if record.covariance_df is None:
         return 0.0
     # The log of a variance with df degrees of freedom has a variance of about 2 / df. Independent
     # rows have df = n - 1.

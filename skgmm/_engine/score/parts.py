@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from skgmm._engine.accuracy import many_instrument_distortions
+from skgmm._engine.persistence import dependence_factor
 from skgmm._engine.record import Record
 from skgmm._numerics.linalg import (
     Array,
@@ -23,7 +24,7 @@ from skgmm._problem.problem import Problem
 from skgmm._problem.structure import HeldOut
 from skgmm._typing import TableLike
 
-from .dependence import miscalibration
+from .dependence import fit_autoregressions, miscalibration
 from .doubt import doubt
 
 # Each part of a converged fit is clipped to +-_CAP. FAILURE is so much larger that a candidate with
@@ -78,12 +79,13 @@ def held_out_parts(record: Record, X: TableLike, others: Mapping[str, Any]) -> S
     # it is mistaken for relevance, and it biases the estimate by a number of standard errors that
     # grows with sqrt(N). So charge sqrt(N) / 2 times the sum of the learners' log(1 - R^2).
     noise += np.sqrt(n_total) / 2 * model.unlearned
+    autoregressions = fit_autoregressions(record, problem, model.instrumented)
     parts = (
         relevance,
         noise,
         doubt(record, problem, free_basis, n_total, model.stages),
-        _bias(record, problem, free_basis),
-        miscalibration(record, problem, model.instrumented),
+        _bias(record, problem, free_basis, autoregressions),
+        miscalibration(record, problem, model.instrumented, autoregressions),
     )
     return ScoreParts(*np.clip(np.nan_to_num(parts), -_CAP, _CAP).tolist())
 
@@ -180,7 +182,9 @@ def _precision(record: Record, problem: Problem, focus: Array, free_basis: Array
     return float(-2 * (mean_log_singular_value + np.log(std_devs).mean()))
 
 
-def _bias(record: Record, problem: Problem, free_basis: Array) -> float:
+def _bias(
+    record: Record, problem: Problem, free_basis: Array, autoregressions: dict[int, Array]
+) -> float:
     """Return log(1 + K), where K is Kleibergen's statistic at the estimate.
 
     With gbar the mean of the training moments and G their Jacobian,
@@ -197,7 +201,14 @@ def _bias(record: Record, problem: Problem, free_basis: Array) -> float:
         # the squared biases in standard errors, which approximates K.
         biases, _ = many_instrument_distortions(record)
         return float(np.log1p(np.sum(biases**2)))
-    whitener = partial_whitener(record.omega)
+    omega = record.omega
+    is_series = bool(autoregressions) and record.options.covariance.dependence == "serial"
+    one_row_a_period = is_series and problem.layout.timeline.n_observed == problem.layout.n_rows
+    if one_row_a_period and not record.options.method.estimates_weight:
+        # This estimate is the same for every bandwidth, and so must its bias be. The noise in a
+        # long bandwidth's Omega would pass for bias.
+        omega = record.iid * np.mean([dependence_factor(a) for a in autoregressions.values()])
+    whitener = partial_whitener(omega)
     whitened_mean = whitener @ record.mean
     lambda_ = whitener.T @ whitened_mean
     shares = problem.layout.shares
