@@ -9,6 +9,8 @@ from skgmm._numerics.linalg import Array
 
 from ._subsets import Fits, Subsets
 
+_FEW_ROWS = 3  # with fewer effective rows, a candidate's variance cannot be estimated
+
 
 def selection_level(n_obs: float) -> float:
     """Return the level of the J tests that choose the subset (Andrews 1999)."""
@@ -23,6 +25,27 @@ def best_subset(
     fits: Fits, subsets: Subsets, candidates: list[str], alpha: float
 ) -> tuple[int, list[str]]:
     """Return the index of the best subset in ``fits``, and any warnings about that choice.
+
+    A candidate that rests on a few rows is never called invalid.
+    """
+    is_rare = np.zeros(len(candidates), dtype=bool)
+    is_rare[subsets.owners[subsets.effective_rows < _FEW_ROWS]] = True
+    eligible = np.flatnonzero(~fits.invalid[:, is_rare].any(axis=1))
+    best, findings = _choose(fits.take(eligible), subsets, candidates, alpha)
+    if is_rare.any():
+        findings.append(
+            f"The evidence on {listing(names_where(candidates, is_rare))} comes from fewer than "
+            f"{_FEW_ROWS} rows, so no test can tell whether they are valid. They stay instruments "
+            "in best_estimator_, and conf_int() allows for their being invalid. Merge or transform "
+            "such candidates, or leave them out."
+        )
+    return int(eligible[best]), findings
+
+
+def _choose(
+    fits: Fits, subsets: Subsets, candidates: list[str], alpha: float
+) -> tuple[int, list[str]]:
+    """Return the index of the best of these subsets, and any warnings about that choice.
 
     Among the subsets that pass the J test, the best has the fewest invalid instruments, and then
     the smallest J. If none passes, take the smallest J among those with the most invalid

@@ -13,11 +13,12 @@ from sklearn.exceptions import NotFittedError
 from sklearn.utils import Tags, get_tags
 
 from skgmm._data.fitted import TableEstimator
-from skgmm._data.options import check_integer, check_level, in_words, listing
+from skgmm._data.options import check_integer, check_level, in_words
+from skgmm._engine.accuracy import many_instrument_distortions
 from skgmm._engine.advice import first_stage_notes
 from skgmm._engine.options import covariance_driver
 from skgmm._engine.record import Record
-from skgmm._engine.size import persistence_cautions, warn_of_size
+from skgmm._engine.size import MAX_BIAS, persistence_cautions, warn_of_size
 from skgmm._engine.wald import parameter_table
 from skgmm._numerics.linalg import Array
 from skgmm._problem.hypothesis import Wishart, critical, outcome
@@ -38,7 +39,6 @@ from ._roles import candidates_in, with_controls
 from ._subsets import Fits, Subsets
 
 _NEGLIGIBLE = 1e-6  # a subset with a smaller p-value enters no interval, and is not stored
-_FEW_ROWS = 3  # with fewer effective rows, a candidate's variance cannot be estimated
 
 
 @stored("SearchRecord")
@@ -215,14 +215,8 @@ class InstrumentSearch(MetaEstimatorMixin, TableEstimator):
         names = [record.names[j] for j in equation.endogenous]
         subsets = Subsets(fit, record.theta, owners)
         self.max_invalid_ = self._checked_max_invalid(subsets, len(names))
-        fits = Fits.joined([subsets.with_invalid(k) for k in range(self.max_invalid_ + 1)])
+        fits = subsets.up_to(self.max_invalid_)
         best, findings = best_subset(fits, subsets, candidates, selection_level(record.n))
-        if rare := [candidates[j] for j in np.unique(owners[subsets.effective_rows < _FEW_ROWS])]:
-            findings.append(
-                f"The evidence on {listing(rare)} comes from fewer than {_FEW_ROWS} rows, so the J "
-                "test cannot tell whether they are valid, and often rejects them if they are. "
-                "Merge such candidates, or leave them out."
-            )
         self.invalid_ = names_where(candidates, fits.invalid[best])
         self.valid_ = names_where(candidates, ~fits.invalid[best])
         chosen = with_controls(self.estimator, record, self.valid_, self.invalid_)
@@ -268,6 +262,12 @@ class InstrumentSearch(MetaEstimatorMixin, TableEstimator):
     def _cautions(self, max_listed: int, full_record: Record) -> list[str]:
         """Return the reasons why the interval may not have its stated coverage."""
         cautions = persistence_cautions(full_record) if full_record.calibrated else []
+        if (bias := np.abs(many_instrument_distortions(full_record)[0]).max()) > MAX_BIAS:
+            cautions.append(
+                f"With so many candidates for their strength, 2SLS is biased by about {bias:.1f} "
+                "standard errors. The search's interval joins intervals of 2SLS, so it covers too "
+                "seldom. Leave out the weakest candidates."
+            )
         if max_listed < self.max_invalid_:
             cautions.append(
                 f"There are too many subsets with {max_listed + 1} or more invalid instruments to "

@@ -3,6 +3,9 @@
 Regress y and the endogenous columns x on all the candidates z, with coefficients gamma and pi. If
 candidate j is valid, then gamma_j = pi_j' beta. Turning candidate j into a control deletes that one
 equation, and leaves the reduced form unchanged.
+
+The variances come from structural residuals, as the estimator's own do. If the candidates are many,
+skewed or rare, the reduced form's residuals are far too small in just the rows that matter.
 """
 
 from __future__ import annotations
@@ -20,10 +23,9 @@ from skgmm._engine.bound_fit import BoundFit
 from skgmm._engine.freedom import correction
 from skgmm._methods.calibration import leverage_factor
 from skgmm._numerics.layout import sum_by
-from skgmm._numerics.linalg import Array, invert_upper
+from skgmm._numerics.linalg import Array, invert_upper, orthonormal_span
 from skgmm._problem.hypothesis import ScalarVariance
 from skgmm._problem.problem import single_regression
-from skgmm._problem.regression import Regression
 from skgmm._storage import stored
 from skgmm.base._driver import CovarianceDriver
 
@@ -33,6 +35,7 @@ _BATCH = 2**21  # the most entries in the stacked k x k matrices of one batch of
 _MOST_SUBSETS = 100_000
 _MOST_WORK = 3e9
 _N_GUESSES = 25  # trial values of the coefficient, used when there are too many subsets to try
+_PLAINLY_INVALID = 1e-3  # below this p-value of J, the residuals lack a direct effect
 
 
 class Fits(NamedTuple):
@@ -80,7 +83,7 @@ class Subsets:
     slopes : ndarray of shape (k, 1 + m)
         The reduced-form coefficients: gamma - pi center in the first column, and then pi.
     cov : ndarray of shape (1 + m, 1 + m, k, k)
-        The covariance of each pair of columns of ``slopes``.
+        The covariance of each pair of columns of ``slopes``; see :meth:`_covariance`.
     effective_rows : ndarray of shape (k,)
         How many equally informative rows would tell as much about each instrument's coefficient.
     inverse_weight : ndarray of shape (k, k)
@@ -95,42 +98,100 @@ class Subsets:
         self.n_candidates = int(owners.max()) + 1
         self.center = theta[list(equation.endogenous)]
         # The residual stands in for y, which keeps large offsets out of the arithmetic.
-        columns = np.column_stack([equation.residual(theta), equation.endogenous_columns])
-        slopes, _, _, products = regression.reduced_form(columns)
-        k, width = slopes.shape
+        self._columns = np.column_stack([equation.residual(theta), equation.endogenous_columns])
+        self._regression = regression
+        self._orthonormal_slopes = regression.reduced_form(self._columns)[0]
         # Calibrate the tests so that they keep their nominal size, even if the estimator is
         # uncalibrated.
-        fit = replace(fit, covariance=_calibrated_covariance(fit))
+        self._bound = fit = replace(fit, covariance=_calibrated_covariance(fit))
         self.reference = fit.reference(theta) if fit.calibrated else ScalarVariance()
-        omega = fit.omega_of(products, fit.problem.q) * _leverage_factor(fit, regression)
         # From orthonormal instruments back to the user's, each scaled to unit variance.
         to_user = invert_upper(equation.basis[equation.n_exogenous :, equation.n_exogenous :])
-        to_user /= np.linalg.norm(to_user, axis=1)[:, None]
-        self.slopes = to_user @ slopes
+        self._to_user = to_user = to_user / np.linalg.norm(to_user, axis=1)[:, None]
+        self.slopes = to_user @ self._orthonormal_slopes
         # Each coefficient is a weighted sum of the rows. See ``effective_units`` for the formula.
         squares = regression.rows(equation.instruments[:, equation.n_exogenous :] @ to_user.T) ** 2
         counts = fit.problem.layout.counts
         fourth_powers = squares**2 if counts is None else squares**2 / counts[:, None]
         self.effective_rows = squares.sum(axis=0) ** 2 / fourth_powers.sum(axis=0)
         self.inverse_weight = to_user @ to_user.T
-        blocks = omega.reshape(width, k, width, k).transpose(0, 2, 1, 3) / fit.problem.n
-        self.cov = to_user @ blocks @ to_user.T
+        self.cov = self._covariance(np.zeros(self.n_candidates, dtype=bool))
 
-    def _variance(self, changes: Array) -> Array:
+    def _covariance(self, controls: Array) -> Array:
+        """Return ``cov``, from the residuals of y and x on the controls and on these candidates.
+
+        Any combination y - x beta of those residuals is the structural residual of the subset that
+        has the candidates in the mask ``controls`` as controls.
+        """
+        fit, regression = self._bound, self._regression
+        equation = regression.equation
+        n_exogenous = equation.n_exogenous
+        slopes = self._orthonormal_slopes
+        k, width = slopes.shape
+        # The candidates that become controls, as combinations of the orthonormal instruments.
+        added = orthonormal_span(
+            equation.basis[n_exogenous:, n_exogenous:][:, controls[self.owners]]
+        )
+        direct_effects = equation.instruments[:, n_exogenous:] @ added @ (added.T @ slopes)
+        products = regression.reduced_form(self._columns - direct_effects, under_null=True)[3]
+        # Beside the controls, the equation fits the first stages of the endogenous columns.
+        fitted = orthonormal_span(np.hstack([added, slopes[:, 1:]]))
+        omega = fit.omega_of(products, n_exogenous + fitted.shape[1])
+        omega = omega * self._leverage_factor(fitted)
+        blocks = omega.reshape(width, k, width, k).transpose(0, 2, 1, 3) / fit.problem.n
+        return self._to_user @ blocks @ self._to_user.T
+
+    def _leverage_factor(self, fitted: Array) -> float:
+        """Return the factor by which to inflate the result of ``omega_of`` under dependent rows.
+
+        Fitting shrinks dependent residuals by more than the small-sample factor of ``omega_of``
+        makes up for. ``fitted`` combines the excluded instruments into the other regressors.
+        """
+        fit, regression = self._bound, self._regression
+        if not fit.calibrated or fit.covariance.dependence == "independent":
+            return 1.0
+        instruments = regression.rows(regression.equation.instruments)
+        exogenous, excluded = np.split(instruments, [regression.equation.n_exogenous], axis=1)
+        regressors = np.hstack([exogenous, excluded @ fitted])
+        n_fitted = np.array([regressors.shape[1]])
+        applied = correction(fit.problem.layout, fit.covariance, n_fitted).factors[0]
+        return leverage_factor(fit, fit.covariance, regressors, excluded[:, :5], applied)
+
+    def up_to(self, max_invalid: int) -> Fits:
+        """Fit the subsets with up to ``max_invalid`` controls.
+
+        A covariance for each subset would cost a pass over the rows for each. So all share that of
+        the smallest set of controls that the J test does not plainly reject. Residuals that keep a
+        small direct effect are a little too large, which errs on the safe side.
+        """
+        for n_invalid in range(max_invalid + 1):
+            fits = self.with_invalid(n_invalid)
+            if not len(fits.statistics):
+                break
+            controls = fits.invalid[fits.statistics.argmin()]
+            if n_invalid:
+                self.cov = self._covariance(controls)
+                fits = self.fit(controls[None])
+            if fits.pvalues[0] > _PLAINLY_INVALID:
+                break
+        return Fits.joined([self.with_invalid(k) for k in range(max_invalid + 1)])
+
+    def _variance(self, changes: Array, cov: Array) -> Array:
         """Return the covariance of gamma - pi beta, for each row of ``beta - center``."""
         b = np.column_stack([np.ones(len(changes)), -changes])
         pairs = (b[:, :, None] * b[:, None, :]).reshape(len(b), b.shape[1] ** 2)
         k = len(self.slopes)
-        return (pairs @ self.cov.reshape(-1, k * k)).reshape(-1, k, k)
+        return (pairs @ cov.reshape(-1, k * k)).reshape(-1, k, k)
 
-    def fit(self, invalid: Array) -> Fits:
+    def fit(self, invalid: Array, cov: Array | None = None) -> Fits:
         """Fit the subset in each row of the mask ``invalid``. Skip underidentified subsets."""
+        cov = self.cov if cov is None else cov
         invalid = invalid[np.sum(~invalid[:, self.owners], axis=1) >= len(self.center)]
         step = max(_BATCH // len(self.slopes) ** 2, 1)
         batches = np.split(invalid, np.arange(step, len(invalid), step))
-        return Fits.joined([self._fit_batch(batch) for batch in batches])
+        return Fits.joined([self._fit_batch(batch, cov) for batch in batches])
 
-    def _fit_batch(self, invalid: Array) -> Fits:
+    def _fit_batch(self, invalid: Array, cov: Array) -> Fits:
         valid = ~invalid[:, self.owners]
         k = len(self.slopes)
         n_endogenous = len(self.center)
@@ -144,7 +205,7 @@ class Subsets:
         weighted = np.linalg.solve(restricted(self.inverse_weight), slopes[..., 1:]).mT
         sensitivity = np.linalg.pinv(weighted @ slopes[..., 1:], hermitian=True) @ weighted
         changes = (sensitivity @ slopes[..., :1])[..., 0]
-        variance = restricted(self._variance(changes))
+        variance = restricted(self._variance(changes, cov))
         std_errors = np.sqrt(np.abs(np.sum(sensitivity @ variance * sensitivity, axis=-1)))
         # With V = ``variance`` kept fixed,
         #     J = min over beta of (gamma - pi beta)' inverse(V) (gamma - pi beta).
@@ -163,7 +224,9 @@ class Subsets:
     @cached_property
     def alone(self) -> Fits:
         """The fit of each candidate by itself, with all the others as controls."""
-        return self.fit(~np.eye(self.n_candidates, dtype=bool))
+        # Each of these equations is exactly identified, and has the reduced form's residuals.
+        cov = self._covariance(np.ones(self.n_candidates, dtype=bool))
+        return self.fit(~np.eye(self.n_candidates, dtype=bool), cov)
 
     def can_list(self, n_invalid: int) -> bool:
         """Return whether the subsets with ``n_invalid`` controls are few enough to try them all."""
@@ -191,7 +254,7 @@ class Subsets:
         """
         changes = guesses[:, None] - self.center
         gaps = self.slopes[:, 0] - changes * self.slopes[:, 1]
-        squared_t = gaps**2 / np.einsum("nii->ni", self._variance(changes))
+        squared_t = gaps**2 / np.einsum("nii->ni", self._variance(changes, self.cov))
         totals = sum_by(self.owners, squared_t.T, self.n_candidates).T
         by_candidate = totals / np.bincount(self.owners)
         return np.unique(self._as_masks(np.argsort(-by_candidate, axis=1)[:, :n_invalid]), axis=0)
@@ -208,19 +271,3 @@ def _calibrated_covariance(fit: BoundFit) -> CovarianceDriver:
     if covariance.degrees_of_freedom(fit.problem.layout, fit.problem.moment_names) is None:
         return covariance
     return replace(covariance.centred(), calibrated=True, df_only=False)
-
-
-def _leverage_factor(fit: BoundFit, regression: Regression) -> float:
-    """Return the factor by which to inflate the result of ``omega_of`` under dependent rows.
-
-    Fitting shrinks dependent residuals by more than the small-sample factor of ``omega_of`` makes
-    up for.
-    """
-    if not fit.calibrated or fit.covariance.dependence == "independent":
-        return 1.0
-    instruments = regression.rows(regression.equation.instruments)
-    excluded = instruments[:, regression.equation.n_exogenous :]
-    # The reduced form has a coefficient for each of the q instruments, so it loses more degrees of
-    # freedom than the equation with its few parameters.
-    applied = correction(fit.problem.layout, fit.covariance, np.array([fit.problem.q])).factors[0]
-    return leverage_factor(fit, fit.covariance, instruments, excluded[:, :5], applied)

@@ -184,3 +184,51 @@ def test_the_chosen_formula_keeps_each_term_whole(term):
     search = InstrumentSearch(IVRegressor(formula=f"[x ~ {term} + z1 + z2 + z3]")).fit(X, y)
     want = IVRegressor(formula=f"z3 + [x ~ {term} + z1 + z2]").fit(X, y)
     assert search.best_estimator_.params_.equals(want.params_)
+
+
+def searched(Z, strength, seed, direct=0.0, **options):
+    v, e = np.random.default_rng([seed, 1]).normal(size=(2, len(Z)))
+    X = pd.DataFrame(Z).add_prefix("z")
+    iv = IVRegressor(endogenous="x", instruments=list(X), exogenous=[], **options)
+    X["x"] = strength * Z.sum(axis=1) + v
+    y = X["x"] + 0.6 * v + 0.8 * e + direct * Z[:, 0]
+    return InstrumentSearch(iv, max_invalid=1).fit(X, y), X, y
+
+
+@pytest.mark.filterwarnings("ignore:The evidence on")
+def test_many_skewed_valid_candidates_are_not_accused():
+    accused = covered = 0
+    for seed in range(60):
+        search = searched(np.random.default_rng(seed).lognormal(0, 1.5, (300, 40)), 0.2, seed)[0]
+        lower, upper = search.conf_int().loc["x"]
+        accused += bool(search.invalid_)
+        covered += lower < 1 < upper
+    assert accused <= 3
+    assert covered >= 54
+
+
+def test_a_rare_candidate_is_named_and_never_called_invalid():
+    Z = np.random.default_rng(0).binomial(2, 0.3, (1000, 5)).astype(float)
+    Z[:, 0] = np.arange(1000) < 2
+    with pytest.warns(ModelWarning, match="evidence on .*z0.* fewer than 3 rows"):
+        search = searched(Z, 0.5, 0, direct=50)[0]
+    assert search.invalid_ == []
+    lower, upper = search.conf_int().loc["x"]
+    assert lower < 1 < upper
+
+
+@pytest.mark.parametrize("direct", [0.0, 0.5])
+def test_the_chosen_subset_has_the_j_statistic_of_its_own_fit(direct):
+    search, X, y = searched(np.random.default_rng(0).exponential(size=(500, 5)), 0.5, 0, direct)
+    assert search.invalid_ == ["z0"] * bool(direct)
+    own = clone(search.best_estimator_).set_params(method="twostep").fit(X, y).j_test_.statistic
+    fits = search._record.subsets
+    (row,) = np.flatnonzero((fits.invalid == [bool(direct), 0, 0, 0, 0]).all(axis=1))
+    n_parameters = 2 + bool(direct)
+    assert_allclose(fits.statistics[row], own * (500 - n_parameters) / 500, rtol=1e-8)
+
+
+def test_the_interval_warns_when_many_weak_candidates_bias_it():
+    search = searched(np.random.default_rng(0).normal(size=(400, 50)), 0.06, 0)[0]
+    with pytest.warns(SizeWarning, match="2SLS is biased"):
+        search.conf_int()
