@@ -82,6 +82,8 @@ def search_set(
     names = coefficients_of(parameter, records)
     if len(names) != 1:
         raise ValueError(f"A set is for one coefficient. Pass parameter=, one of {listing(names)}.")
+    if caution := describe_unlike_equations(search, records):
+        warnings.warn(caution, ModelWarning, stacklevel=2)
     return union_set(records, names[0], level)
 
 
@@ -135,6 +137,40 @@ def refit_candidates(
             stacklevel=3,
         )
     return labels, records
+
+
+def describe_unlike_equations(search: BaseEstimator, fits: list[Record | None]) -> str:
+    """Return a warning if the score has compared different equations, or else an empty string.
+
+    The score can compare instruments, controls, and the roles of a column. It cannot judge an
+    endogenous term that some candidate lacks altogether, since more terms are always less precise.
+    """
+    scoring = getattr(search, "scoring", None)
+    if scoring is not None and getattr(scoring, "_compares_equations", True):
+        return ""
+    records = [record for record in fits if record]
+    structural: list[str] = []
+    for record in records:
+        stages = record.diagnostics.first_stages or []
+        structural += [name for stage in stages for name in stage.names]
+        if not stages and not record.diagnostics.equations:  # moments with no roles for columns
+            structural += record.names
+    named = set().union(*(record.names for record in records))
+    shared = named.intersection(*(record.names for record in records))
+    if len(outcomes := {", ".join(record.outcomes) for record in records} - {""}) > 1:
+        return (
+            f"The candidates' equations differ in their outcomes, {listing(sorted(outcomes))}. No "
+            "score can compare those, and a coefficient means something else in each."
+        )
+    if not (extra := [name for name in dict.fromkeys(structural) if name in named - shared]):
+        return ""
+    return (
+        f"The candidates' equations differ: only some have {listing(extra)}. The score cannot "
+        "compare equations, and prefers too few terms even where the others are clearly needed. "
+        "Search with scoring=skgmm.model_selection.ProjectedErrorScorer(columns, expand=True), "
+        "where columns lists the instruments and the controls. A coefficient may also mean "
+        "something else in each equation."
+    )
 
 
 def _reproduces_best(search: BaseEstimator, records: list[Record | None]) -> bool:

@@ -20,6 +20,7 @@ from skgmm.exceptions import ModelWarning
 from skgmm.inference._search import (
     candidates_of,
     coefficients_of,
+    describe_unlike_equations,
     passes,
     refit_candidates,
     union_set,
@@ -100,7 +101,8 @@ def candidate_table(
     table["set_lower"] = [intervals[0][0] for intervals in unions] * len(records)
     table["set_upper"] = [intervals[-1][1] for intervals in unions] * len(records)
     table.attrs["search_set"] = dict(zip(names, unions, strict=True))
-    caution = _caution(winner, records)
+    cautions = [_caution(winner, records), describe_unlike_equations(search, records)]
+    caution = " ".join(filter(None, cautions))
     table["caution"] = np.where(table["winner"] | (winner is None), caution, "")
     if caution:
         warnings.warn(caution, ModelWarning, stacklevel=2)

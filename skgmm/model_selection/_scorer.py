@@ -11,6 +11,7 @@ class Scorer:
     """A callable ``scoring`` that takes ``sample_weight``, with or without metadata routing."""
 
     _requested: ClassVar[tuple[str, ...]] = ("sample_weight",)
+    _compares_equations: ClassVar = False  # whether it can tell a line from a curve
 
     def _accept_sample_weight(self) -> bool:
         return True
