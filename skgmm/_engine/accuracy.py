@@ -27,7 +27,8 @@ MANY_INSTRUMENTS = 10
 # the warnings then rely on the cluster sizes alone.
 _MAX_CLUSTERS = 500
 _MAX_ENTRIES = 100_000
-_MAX_PERIODS = 20_000  # enough to measure autocorrelations
+_MAX_PERIODS = 20_000  # enough to measure a first autocorrelation
+_MAX_LAGGED = 10_000  # the periods whose products at every lag are measured
 
 
 @stored("Accuracy")
@@ -145,7 +146,7 @@ def moment_series(problem: Problem, theta: Array) -> Array:
 def measure_lags(problem: Problem, series: Array) -> LagProducts:
     """Return the products at each lag of combinations of ``moment_series``."""
     timeline = problem.layout.timeline
-    measured = series[:, : max(_MAX_PERIODS // series.shape[2], 1)]
+    measured = series[:, : max(_MAX_LAGGED // series.shape[2], 1), :_MAX_LAGGED]
     observed_share = timeline.n_observed / (timeline.shape[0] * timeline.shape[1])
     return LagProducts.of(measured, measured.shape[1] * measured.shape[2] * observed_share)
 

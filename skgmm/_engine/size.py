@@ -28,6 +28,7 @@ _MAX_SIZE = 0.065
 _MIN_CAPTURED_SHARE = 0.9
 # Longer lags draw a warning of their own if they cut the captured share by this factor.
 _MIN_SEASONAL_SHARE = 0.8
+_MIN_SEASONAL_T = 3  # and if the autocorrelation at the chief lag has this t-ratio
 # A bias of this many standard errors takes the size of a 5% test to 8%.
 MAX_BIAS = 0.5
 # With fewer effective clusters or rows, no known method gives a test of the right size.
@@ -96,7 +97,7 @@ def parameter_cautions(
             "standard error can be trusted then, and calibrated=True does not mend that."
         )
         return [*cautions, caution]
-    if seasonal := _seasonal_cautions(record, chosen):
+    if seasonal := seasonal_cautions(record, chosen):
         return cautions + seasonal
     if record.calibrated:
         if not accuracy.allows_for_leverage and (few := units < _FEW_UNITS).any():
@@ -134,6 +135,8 @@ def moment_cautions(
     if record.accuracy is None or not p:
         return []
     chosen = free_slopes(record)
+    if seasonal := seasonal_cautions(record, chosen):
+        return seasonal
     if record.calibrated:
         return _cautions_despite_calibration(record, chosen)
     covariance = record.options.covariance
@@ -217,13 +220,21 @@ def _captured_share(record: Record, chosen: Array) -> float:
     return min(captured_share(record, np.array([rho])), 1.0)
 
 
-def _seasonal_cautions(record: Record, chosen: Array) -> list[str]:
+def seasonal_cautions(record: Record, chosen: Array) -> list[str]:
     """Say if the covariance misses dependence that the first autocorrelation does not show."""
-    assert record.accuracy is not None
-    products = record.accuracy.lag_products
-    if products is None or record.labels.numeric:
+    if record.accuracy is None:
         return []
-    models = {j: products.autoregress(j, strict=True) for j in np.flatnonzero(chosen).tolist()}
+    products = record.accuracy.lag_products
+    # Near a unit root, the first autocorrelation says enough, and no bandwidth is long enough.
+    if (
+        products is None
+        or record.labels.numeric
+        or record.accuracy.roots[chosen].max(initial=0) > 0.8
+    ):
+        return []
+    positions = np.flatnonzero(chosen).tolist()
+    suspects = [j for j in positions if products.t_ratios(j)[2:].max() > _MIN_SEASONAL_T]
+    models = {j: products.autoregress(j, len(positions)) for j in suspects}
     shares = {j: captured_share(record, model) for j, model in models.items() if len(model) > 1}
     if not shares:
         return []
@@ -231,14 +242,15 @@ def _seasonal_cautions(record: Record, chosen: Array) -> list[str]:
     if shares[worst] > _MIN_SEASONAL_SHARE * _captured_share(record, chosen):
         return []
     lag = 2 + int(models[worst][1:].argmax())
+    if products.t_ratios(worst)[lag] < _MIN_SEASONAL_T:
+        return []
     correlation = products.autocovariances[worst, lag] / products.autocovariances[worst, 0]
     remedy = record.options.covariance.covariance._for_more_persistence
     return [
-        f"The moments depend on more distant periods than their first autocorrelation suggests, as "
+        "The moments depend on more distant periods than their first autocorrelation suggests, as "
         f"seasonal data do: the correlation at lag {lag} is {correlation:.2f}. The covariance "
-        f"misses about {1 - shares[worst]:.0%} of the variance of {record.names[worst]!r}, so its "
-        f"interval covers too seldom. {remedy} mends that: choose it by a grid search, with "
-        "calibrated=True."
+        f"misses about {1 - shares[worst]:.0%} of the variance of {record.names[worst]!r}, so "
+        f"tests reject too often. {remedy} helps: choose it by a grid search, with calibrated=True."
     ]
 
 

@@ -11,7 +11,7 @@ from scipy import linalg
 from skgmm._numerics.linalg import Array
 from skgmm._storage import stored
 
-MAX_LAG = 24  # two years of months, or a day of hours
+MAX_LAG = 53  # a year of weeks
 _PERIODS_PER_LAG = 8  # the fewest periods for each coefficient of an autoregression
 
 
@@ -24,9 +24,9 @@ class LagProducts:
     ----------
     autocovariances : ndarray of shape (p, MAX_LAG + 1)
         The mean of v[t] v[t + j], for j = 0, 1, ...
-    fourth_moments : ndarray of shape (p,)
-        The mean of (v[t] v[t + j])^2, over t and j > 0. That is n times the sampling variance of an
-        autocovariance of an uncorrelated series, whether or not its variance changes.
+    fourth_moments : ndarray of shape (p, MAX_LAG + 1)
+        The mean of (v[t] v[t + j])^2. That is n times the sampling variance of an autocovariance of
+        an uncorrelated series, whether or not its variance changes.
     n : float
         The number of periods.
     """
@@ -43,13 +43,16 @@ class LagProducts:
         padded = np.zeros((*series.shape[:2], series.shape[2] + n_lags))
         padded[..., :-n_lags] = series
         padded = padded.reshape(len(series), -1)
-        now = padded[:, :-n_lags]
-        leads = sliding_window_view(padded, now.shape[1], axis=1)
-        autocovariances = np.zeros((len(series), MAX_LAG + 1))
-        autocovariances[:, : n_lags + 1] = np.vecdot(leads, now[:, None]) / n
-        running_squares = np.cumsum(padded**2, axis=1)
-        later_squares = running_squares[:, n_lags:] - running_squares[:, :-n_lags]
-        return cls(autocovariances, np.vecdot(now**2, later_squares) / (n * n_lags), n)
+        means = np.zeros((2, len(series), MAX_LAG + 1))
+        for mean, values in zip(means, (padded, padded**2), strict=True):
+            leads = sliding_window_view(values, values.shape[1] - n_lags, axis=1)
+            mean[:, : n_lags + 1] = np.vecdot(leads, leads[:, :1]) / n
+        return cls(means[0], means[1], n)
+
+    def t_ratios(self, position: int) -> Array:
+        """Return each autocovariance of one series over its standard error, if none were real."""
+        errors = np.sqrt(self.fourth_moments[position] / self.n)
+        return self.autocovariances[position] / np.where(errors > 0, errors, np.inf)
 
     def pooled(self, other: LagProducts) -> LagProducts:
         """Return the means over both samples. They may overlap, so only the larger one counts."""
@@ -60,14 +63,16 @@ class LagProducts:
             max(self.n, other.n),
         )
 
-    def autoregress(self, position: int, strict: bool = False) -> Array:
+    def autoregress(self, position: int, n_series: int = 1) -> Array:
         """Return the Yule-Walker coefficients of one series, from lag 1 on.
 
         The order minimises n log(innovation variance) + order x penalty. The penalty is Hannan and
-        Quinn's 2 log log n or, if ``strict``, Schwarz's log n, which seldom finds a false lag.
+        Quinn's 2 log log n. Where the most dependent of ``n_series`` is sought, 2 log(n_series)
+        more keeps false lags about as rare as in one series.
         """
         variance = self.autocovariances[position, 0]
-        fourth_moment = self.fourth_moments[position]
+        measured = self.fourth_moments[position, 1:]
+        fourth_moment = measured.sum() / max(np.count_nonzero(measured), 1)
         if not (0 < variance < np.inf and 0 < fourth_moment < np.inf):
             return np.zeros(0)
         max_order = min(int(self.n // _PERIODS_PER_LAG), MAX_LAG)
@@ -77,6 +82,6 @@ class LagProducts:
         # The Cholesky factor's diagonal holds the standard deviation of each order's innovations.
         toeplitz = linalg.toeplitz(correlations) + 1e-10 * np.eye(max_order + 1)
         deviations = np.diag(np.linalg.cholesky(toeplitz))
-        penalty = max(np.log(n) if strict else 2 * np.log(np.log(n)), 2.0)
+        penalty = max(2 * np.log(np.log(n)), 2.0) + 2 * np.log(n_series)
         order = int(np.argmin(2 * n * np.log(deviations) + penalty * np.arange(max_order + 1)))
         return np.linalg.solve(toeplitz[:order, :order], correlations[1 : order + 1])

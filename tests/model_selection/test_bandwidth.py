@@ -118,3 +118,23 @@ def test_the_warning_finds_the_seasons_of_a_shuffled_panel_and_ends_with_its_adv
 def test_the_warning_seldom_fires_without_seasons(options):
     fits = (clone(ESTIMATORS["2sls"]).fit(*draw(seed, n=400, **options)) for seed in range(100))
     assert sum(map(says_seasonal, fits)) <= 5
+
+
+def test_irrelevant_controls_do_not_shorten_the_bandwidth():
+    X, y = draw(0, [1, -0.7], 400)
+    noise = pd.DataFrame(np.random.default_rng(1).normal(size=(400, 30))).add_prefix("w")
+    ols = IVRegressor(covariance=HACCovariance())
+    search = GridSearchCV(ols, {"covariance__bandwidth": [1, 3, 8]}, cv=3)
+    assert search.fit(X[["z0"]].join(noise), y).best_index_ == 2
+
+
+def test_a_year_of_weeks_is_within_reach():
+    fit = clone(ESTIMATORS["2sls"]).fit(*draw(0, [1] + [0] * 51 + [-0.8], 2000))
+    with pytest.warns(SizeWarning, match="correlation at lag 52"):
+        fit.conf_int()
+
+
+def test_month_dummies_are_no_seasonal_dependence():
+    ols = IVRegressor(formula="z0 + C(month)", covariance=HACCovariance())
+    samples = (draw(seed, n=240) for seed in range(60))
+    assert sum(says_seasonal(ols.fit(X.assign(month=X.index % 12), y)) for X, y in samples) <= 3

@@ -45,12 +45,12 @@ def fitted(columns, on, rows):
 def autoregressive_autocovariances(samples):
     """Fit each order by Yule and Walker, choose by Hannan and Quinn, and extend to 300 lags."""
     total, n = sum(map(len, samples)), max(map(len, samples))
-    products = [[v[: len(v) - j] * v[j:] for v in samples] for j in range(25)]
+    products = [[v[: len(v) - j] * v[j:] for v in samples] for j in range(54)]
     gamma = np.array([np.concatenate(lag).sum() for lag in products]) / total
     fourth = np.mean([np.sum(np.concatenate(lag) ** 2) for lag in products[1:]]) / total
     counted = n * min(gamma[0] ** 2 / fourth, 1)
     models = [np.zeros(0)]
-    for order in range(1, min(n // 8, 24) + 1):
+    for order in range(1, min(n // 8, 53) + 1):
         models.append(linalg.solve_toeplitz(gamma[:order], gamma[1 : order + 1]))
 
     def criterion(a):

@@ -33,7 +33,7 @@ def fit_autoregressions(record: Record, problem: Problem, instrumented: Array) -
         products = products.pooled(record.accuracy.lag_products)
     slopes = free_slopes(record)
     chosen = slopes & instrumented if (slopes & instrumented).any() else slopes
-    return {j: products.autoregress(j) for j in np.flatnonzero(chosen).tolist()}
+    return {j: products.autoregress(j, int(chosen.sum())) for j in np.flatnonzero(chosen).tolist()}
 
 
 def _is_in_space(record: Record, problem: Problem) -> bool:
@@ -45,7 +45,8 @@ def miscalibration(
 ) -> float:
     """Return the charge for intervals that misjudge dependence. Clusters are taken on trust."""
     if autoregressions:
-        return float(np.mean([_charge_in_time(record, *item) for item in autoregressions.items()]))
+        # Take the worst interval. A mean would let irrelevant controls outvote the regressor.
+        return max(_charge_in_time(record, *item) for item in autoregressions.items())
     is_usable = not record.labels.clusters and np.isfinite(record.sensitivity).all()
     if not is_usable or not _is_in_space(record, problem):
         return 0.0
