@@ -7,9 +7,12 @@ import numpy as np
 from skgmm._data.options import listing
 from skgmm._numerics.linalg import Array
 
-from ._subsets import Fits, Subsets
+from ._subsets import PLAINLY_INVALID, Fits, Subsets
 
 _FEW_ROWS = 3  # with fewer effective rows, a candidate's variance cannot be estimated
+# However large its direct effect, a candidate adds at most its effective rows to J.
+_ROWS_FOR_POWER = 30
+_GLARING_T = 8  # so few rows give a t-ratio heavy tails
 
 
 def selection_level(n_obs: float) -> float:
@@ -26,20 +29,43 @@ def best_subset(
 ) -> tuple[int, list[str]]:
     """Return the index of the best subset in ``fits``, and any warnings about that choice.
 
-    A candidate that rests on a few rows is never called invalid.
+    A candidate that rests on a few rows stays an instrument, unless the J test plainly rejects
+    every other way to have as few controls. The others would then be blamed for its fault.
     """
-    is_rare = np.zeros(len(candidates), dtype=bool)
-    is_rare[subsets.owners[subsets.effective_rows < _FEW_ROWS]] = True
-    eligible = np.flatnonzero(~fits.invalid[:, is_rare].any(axis=1))
-    best, findings = _choose(fits.take(eligible), subsets, candidates, alpha)
-    if is_rare.any():
+    fewest_rows = np.full(len(candidates), np.inf)
+    np.minimum.at(fewest_rows, subsets.owners, subsets.effective_rows)
+    is_rare = fewest_rows < _FEW_ROWS
+    best, findings = _choose(fits, subsets, candidates, alpha)
+    if fits.invalid[best, is_rare].any():
+        n_invalid = fits.invalid.sum(axis=1)
+        keeps_rare = ~fits.invalid[:, is_rare].any(axis=1)
+        if (keeps_rare & (n_invalid <= n_invalid[best]) & (fits.pvalues > PLAINLY_INVALID)).any():
+            rows = np.flatnonzero(keeps_rare)
+            position, findings = _choose(fits.take(rows), subsets, candidates, alpha)
+            best = int(rows[position])
+    controls = fits.invalid[best]
+    if names := names_where(candidates, is_rare & ~controls):
         findings.append(
-            f"The evidence on {listing(names_where(candidates, is_rare))} comes from fewer than "
-            f"{_FEW_ROWS} rows, so no test can tell whether they are valid. They stay instruments "
-            "in best_estimator_, and conf_int() allows for their being invalid. Merge or transform "
-            "such candidates, or leave them out."
+            f"The evidence on {listing(names)} comes from fewer than {_FEW_ROWS} rows, so the J "
+            "test cannot tell whether they are valid. They stay instruments in best_estimator_, "
+            "and conf_int() allows for their being invalid. Merge or transform such candidates, or "
+            "leave them out."
         )
-    return int(eligible[best]), findings
+    if names := names_where(candidates, is_rare & controls):
+        findings.append(
+            f"The evidence on {listing(names)} comes from fewer than {_FEW_ROWS} rows. They became "
+            "controls because the J test plainly rejects the alternatives. The cause may be those "
+            "rows, and not an invalid instrument."
+        )
+    suspects = ~is_rare & ~controls & (fewest_rows < _ROWS_FOR_POWER)
+    suspects &= subsets.shows_direct_effects(fits.estimates[best], _GLARING_T)
+    if names := names_where(candidates, suspects):
+        findings.append(
+            f"By themselves, {listing(names)} seem to affect the outcome directly. They rest on "
+            f"fewer than {_ROWS_FOR_POWER} rows, which may be too few for the J test to reject "
+            "them. Look at those rows, and trust conf_int() over best_estimator_."
+        )
+    return best, findings
 
 
 def _choose(

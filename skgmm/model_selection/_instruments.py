@@ -18,7 +18,13 @@ from skgmm._engine.accuracy import many_instrument_distortions
 from skgmm._engine.advice import first_stage_notes
 from skgmm._engine.options import covariance_driver
 from skgmm._engine.record import Record
-from skgmm._engine.size import MAX_BIAS, persistence_cautions, warn_of_size
+from skgmm._engine.size import (
+    MAX_BIAS,
+    free_slopes,
+    persistence_cautions,
+    seasonal_cautions,
+    warn_of_size,
+)
 from skgmm._engine.wald import parameter_table
 from skgmm._numerics.linalg import Array
 from skgmm._problem.hypothesis import Wishart, critical, outcome
@@ -262,6 +268,7 @@ class InstrumentSearch(MetaEstimatorMixin, TableEstimator):
     def _cautions(self, max_listed: int, full_record: Record) -> list[str]:
         """Return the reasons why the interval may not have its stated coverage."""
         cautions = persistence_cautions(full_record) if full_record.calibrated else []
+        cautions += seasonal_cautions(full_record, free_slopes(full_record))
         if (bias := np.abs(many_instrument_distortions(full_record)[0]).max()) > MAX_BIAS:
             cautions.append(
                 f"With so many candidates for their strength, 2SLS is biased by about {bias:.1f} "

@@ -35,7 +35,7 @@ _BATCH = 2**21  # the most entries in the stacked k x k matrices of one batch of
 _MOST_SUBSETS = 100_000
 _MOST_WORK = 3e9
 _N_GUESSES = 25  # trial values of the coefficient, used when there are too many subsets to try
-_PLAINLY_INVALID = 1e-3  # below this p-value of J, the residuals lack a direct effect
+PLAINLY_INVALID = 1e-3  # below this p-value of J, the residuals lack a direct effect
 
 
 class Fits(NamedTuple):
@@ -172,7 +172,7 @@ class Subsets:
             if n_invalid:
                 self.cov = self._covariance(controls)
                 fits = self.fit(controls[None])
-            if fits.pvalues[0] > _PLAINLY_INVALID:
+            if fits.pvalues[0] > PLAINLY_INVALID:
                 break
         return Fits.joined([self.with_invalid(k) for k in range(max_invalid + 1)])
 
@@ -225,8 +225,18 @@ class Subsets:
     def alone(self) -> Fits:
         """The fit of each candidate by itself, with all the others as controls."""
         # Each of these equations is exactly identified, and has the reduced form's residuals.
-        cov = self._covariance(np.ones(self.n_candidates, dtype=bool))
-        return self.fit(~np.eye(self.n_candidates, dtype=bool), cov)
+        return self.fit(~np.eye(self.n_candidates, dtype=bool), self._reduced_form_cov)
+
+    @cached_property
+    def _reduced_form_cov(self) -> Array:
+        return self._covariance(np.ones(self.n_candidates, dtype=bool))
+
+    def shows_direct_effects(self, estimates: Array, t_ratio: float) -> Array:
+        """Return the mask of the candidates whose gamma - pi beta exceeds this t-ratio."""
+        changes = estimates - self.center
+        gaps = self.slopes[:, 0] - self.slopes[:, 1:] @ changes
+        variances = np.diag(self._variance(changes[None], self._reduced_form_cov)[0])
+        return np.isin(np.arange(self.n_candidates), self.owners[gaps**2 > t_ratio**2 * variances])
 
     def can_list(self, n_invalid: int) -> bool:
         """Return whether the subsets with ``n_invalid`` controls are few enough to try them all."""

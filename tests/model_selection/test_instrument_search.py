@@ -1,6 +1,7 @@
 """The search for valid instruments, against a separate fit of every subset."""
 
 import pickle
+import warnings
 from itertools import combinations
 
 import numpy as np
@@ -195,7 +196,7 @@ def searched(Z, strength, seed, direct=0.0, **options):
     return InstrumentSearch(iv, max_invalid=1).fit(X, y), X, y
 
 
-@pytest.mark.filterwarnings("ignore:The evidence on")
+@pytest.mark.filterwarnings("ignore:The evidence on", "ignore:By themselves")
 def test_many_skewed_valid_candidates_are_not_accused():
     accused = covered = 0
     for seed in range(60):
@@ -232,3 +233,20 @@ def test_the_interval_warns_when_many_weak_candidates_bias_it():
     search = searched(np.random.default_rng(0).normal(size=(400, 50)), 0.06, 0)[0]
     with pytest.warns(SizeWarning, match="2SLS is biased"):
         search.conf_int()
+
+
+def test_valid_candidates_are_not_blamed_for_a_skewed_invalid_one():
+    for seed in range(20):
+        Z = np.random.default_rng(seed).normal(size=(500, 6))
+        Z[:, 0] = np.exp(2 * Z[:, 0])
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ModelWarning)
+            search = searched(Z, 0.5, seed, direct=1.0)[0]
+        assert set(search.invalid_) <= {"z0"}
+
+
+def test_a_large_direct_effect_in_too_few_rows_for_j_is_pointed_out():
+    Z = np.random.default_rng(0).normal(size=(500, 8))
+    Z[:, 0] = np.arange(500) < 8
+    with pytest.warns(ModelWarning, match="By themselves, .*z0"):
+        searched(Z, 1.0, 0, direct=20)
