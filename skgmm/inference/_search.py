@@ -168,8 +168,8 @@ def describe_unlike_equations(search: BaseEstimator, fits: list[Record | None]) 
         f"The candidates' equations differ: only some have {listing(extra)}. The score cannot "
         "compare equations, and prefers too few terms even where the others are clearly needed. "
         "Search with scoring=skgmm.model_selection.ProjectedErrorScorer(columns, expand=True), "
-        "where columns lists the instruments and the controls. A coefficient may also mean "
-        "something else in each equation."
+        "where columns lists the instruments and any controls in those terms, and pass y to fit. A "
+        "coefficient may also mean something else in each equation."
     )
 
 

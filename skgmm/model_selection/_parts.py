@@ -63,7 +63,7 @@ def score_parts(
         ``bias``
             How far the method pulls towards OLS.
         ``miscalibration``
-            How wrong the standard errors look.
+            How far dependent rows make the interval cover too seldom, or make it too long.
         ``failure``
             A huge number if the fit did not converge or has no standard errors; otherwise 0.
 

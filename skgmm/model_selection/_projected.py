@@ -10,6 +10,7 @@ from itertools import combinations_with_replacement
 from typing import ClassVar
 
 import numpy as np
+import pandas as pd
 from sklearn.base import BaseEstimator
 
 from skgmm._data.containers import disposable
@@ -46,7 +47,8 @@ class ProjectedErrorScorer(Scorer):
     Parameters
     ----------
     instruments : columns of X
-        The trusted instruments and the exogenous controls. A constant is added.
+        The trusted instruments and the exogenous controls. A constant is added, and text or
+        categories become dummies.
     missing : {"raise", "drop"}, default="raise"
         Whether incomplete rows are an error or are left out.
     expand : bool, default=False
@@ -89,7 +91,15 @@ class ProjectedErrorScorer(Scorer):
         sample_weight: TableLike | None = None,
     ) -> float:
         if y is None:
-            raise ValueError("ProjectedErrorScorer needs y, to form the residuals.")
+            raise ValueError(
+                "ProjectedErrorScorer needs y, to form the residuals. If a formula names the "
+                "outcome, also pass the values of its left side as y."
+            )
+        if not hasattr(estimator, "predict"):
+            raise ValueError(
+                "ProjectedErrorScorer forms the residuals from predict, which this estimator "
+                "lacks. With a moment function, pass predict_function."
+            )
         table = Table(X, "X", sparse_ok=True)
         others = {
             "y": y,
@@ -104,9 +114,17 @@ class ProjectedErrorScorer(Scorer):
         columns = refs("X", table.select(self.instruments, "instruments"))
         if not columns:
             raise ValueError("ProjectedErrorScorer needs at least one trusted instrument.")
-        sample = sample.complete(columns + sample.columns("y") + sample.columns(_PREDICTION))
+        factors = [ref for ref in columns if _is_factor(sample.series(ref))]
+        columns = [ref for ref in columns if ref not in factors]
+        numeric = columns + sample.columns("y") + sample.columns(_PREDICTION)
+        sample = sample.complete(numeric, factors)
         layout = sample.layout()
         values = [sample.numbers(ref) for ref in columns]
+        for factor in factors:
+            codes = sample.codes(factor)
+            check_allocation(3.0 * codes.max() * len(codes), "The dummies", "Merge some levels.")
+            values += [1.0 * (codes == level) for level in range(1, codes.max() + 1)]
+            columns += refs("X", [f"{factor.name}[{k}]" for k in range(1, codes.max() + 1)])
         design = Design(values, shifts_of(values), layout.multipliers)
         planner = Planner(design, columns, design.rounding(), [])
         positions = planner.positions([ONE, *planner.kept([ONE], columns, "")])
@@ -123,6 +141,10 @@ class ProjectedErrorScorer(Scorer):
         return float(diagonal - np.sum((basis @ residuals) ** 2))
 
 
+def _is_factor(column: pd.Series) -> bool:
+    return pd.api.types.infer_dtype(column) in ("string", "categorical")
+
+
 def _predict_held_out(estimator: BaseEstimator, X: TableLike) -> Array:
     """Return the prediction. As in the score, a spline is flat beyond its training rows.
 
@@ -135,7 +157,7 @@ def _predict_held_out(estimator: BaseEstimator, X: TableLike) -> Array:
     record = record_of(final)
     kind: type = type(final)
     is_ours = defining_class(kind, "predict") is MomentEstimator
-    if is_ours and hasattr(final, "predict") and record.model.own_predict is None:
+    if is_ours and record.model.own_predict is None:
         sample = replace(record.read(transformed(steps, X), {}), held_out=True)
         prediction = record.model.predict(record.theta, sample)
         if not sample.warnings:  # else rows were left out, which ``predict`` refuses by name
@@ -154,7 +176,8 @@ def _rank_polynomials(columns: list[Array], layout: Layout) -> Array:
     if (count := math.comb(k + degree, degree)) > layout.n / 2:
         raise ValueError(
             f"expand=True makes {count:,} functions of the {k} columns, which are too many for "
-            f"{layout.n:,.0f} held-out rows. List fewer columns, or use fewer folds."
+            f"{layout.n:,.0f} held-out rows. Leave out the controls that enter every candidate "
+            "in the same way, or use fewer folds."
         )
     check_allocation(3.0 * count * layout.n_rows, "The expanded instruments", "List fewer columns.")
     polynomials = []

@@ -83,3 +83,14 @@ def test_an_expansion_that_outgrows_the_rows_is_refused():
     fit = IVRegressor(formula=FORMULAS[0]).fit(X, y)
     with pytest.raises(ValueError, match="6 functions of the 2 columns"):
         EXPANDED(fit, X[:10], y[:10])
+
+
+def test_the_scorer_takes_a_text_control_as_dummies():
+    X, _ = draw(0, interaction)
+    data = X.assign(s=np.where(X["w"] > 0, "a", "b"), dummy=1.0 * (X["w"] > 0))
+    data["y"] = draw(0, lambda x, w: x * (1 + (w > 0)))[1]
+    fit = IVRegressor(formula="y ~ C(s) + [x ~ z]").fit(data)
+    by_name = ProjectedErrorScorer(["z", "s"], expand=True)(fit, data, data["y"])
+    by_hand = ProjectedErrorScorer(["z", "dummy"], expand=True)(fit, data, data["y"])
+    assert by_name == pytest.approx(by_hand)
+    assert by_name < -0.1  # the missing interaction leaves z / 2 in the residual

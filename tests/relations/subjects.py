@@ -642,6 +642,13 @@ add(
     "ProjectedErrorScorer",
 )
 add(
+    "ProjectedErrorScorer, expanded",
+    lambda c: score(
+        select.ProjectedErrorScorer(c.key("z0", "dose"), c.options.get("missing", "raise"), True)
+    )(c),
+    "ProjectedErrorScorer",
+)
+add(
     "selection_criteria",
     lambda c: select.selection_criteria(c.fit(efficient(c))).iloc[:3],
     "selection_criteria",
