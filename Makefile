@@ -26,7 +26,7 @@ bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.out_of_core
 
 studies: $(VENV)/.has-bench
-	for study in starts size calibration selection learned simulated imbens; do \
+	for study in starts size calibration selection bandwidths learned simulated imbens; do \
 		$(SERIAL) $(BIN)/python -m benchmarks.$$study || exit 1; \
 	done
 
