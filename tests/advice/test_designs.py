@@ -230,7 +230,7 @@ ADVICE = {
         {"time": ", time=year"},
     ),
     "rare candidate": (
-        "Merge such candidates, or leave them out",
+        "Merge or transform such candidates, or leave them out",
         lambda names: InstrumentSearch(IVRegressor(**roles(D) | {"instruments": names})).fit(
             D, D.y
         ),
