@@ -111,27 +111,28 @@ def effective_units(fit: BoundFit, sensitivity: Array) -> Array:
     )
     if not positions or not (is_quick or fit.calibrated):
         return n_effective
-    variance_tables = []
     if layout.clusters:
         # With w as both instrument and outcome, the moment is w^2, so its cluster sums are the
         # clusters' contributions to the variance.
         no_regressors = np.zeros((len(weights), 0))
         squares = [Equation(w[:, None], w, no_regressors, np.eye(1)) for w in weights.T]
         variance_tables = regression.with_equations(squares, []).cluster_sums(NO_PARAMETERS)
-        variance_tables = variance_tables[: len(layout.clusters)]
+        by_way = map(count_effective, variance_tables[: len(layout.clusters)])
+        n_effective[positions] = reduce(np.minimum, by_way)
     elif layout.in_memory:
         variances = layout.weigh(regression.rows(weights) ** 2)
-        if layout.counts is None:
-            variance_tables = [variances]
-        else:  # a row's variance is shared evenly among the observations that it counts
-            n_effective[positions] = variances.sum(axis=0) ** 2 / (
-                (1 / layout.counts) @ variances**2
-            )
-    if variance_tables:
-        # Products with a row of ones sum a few long columns faster than sum(axis=0) does.
-        counts = [(np.ones(len(v)) @ v) ** 2 / np.einsum("ij,ij->j", v, v) for v in variance_tables]
-        n_effective[positions] = reduce(np.minimum, counts)
+        n_effective[positions] = count_effective(variances, layout.counts)
     return n_effective
+
+
+def count_effective(variances: Array, counts: Array | None = None) -> Array:
+    """Return 1 / sum(s^2) for each column, where s holds the rows' shares of the column's total.
+
+    With frequency weights, a row's share is split evenly among the ``counts`` that it stands for.
+    """
+    each = variances if counts is None else variances / counts[:, None]
+    # Products with a row of ones sum a few long columns faster than sum(axis=0) does.
+    return (np.ones(len(variances)) @ variances) ** 2 / np.einsum("ij,ij->j", variances, each)
 
 
 def moment_series(problem: Problem, theta: Array) -> Array:

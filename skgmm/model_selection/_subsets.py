@@ -19,6 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from skgmm._engine.accuracy import count_effective
 from skgmm._engine.bound_fit import BoundFit
 from skgmm._engine.freedom import correction
 from skgmm._methods.calibration import leverage_factor
@@ -109,11 +110,9 @@ class Subsets:
         to_user = invert_upper(equation.basis[equation.n_exogenous :, equation.n_exogenous :])
         self._to_user = to_user = to_user / np.linalg.norm(to_user, axis=1)[:, None]
         self.slopes = to_user @ self._orthonormal_slopes
-        # Each coefficient is a weighted sum of the rows. See ``effective_units`` for the formula.
+        # Each coefficient is a weighted sum of the rows.
         squares = regression.rows(equation.instruments[:, equation.n_exogenous :] @ to_user.T) ** 2
-        counts = fit.problem.layout.counts
-        fourth_powers = squares**2 if counts is None else squares**2 / counts[:, None]
-        self.effective_rows = squares.sum(axis=0) ** 2 / fourth_powers.sum(axis=0)
+        self.effective_rows = count_effective(squares, fit.problem.layout.counts)
         self.inverse_weight = to_user @ to_user.T
         self.cov = self._covariance(np.zeros(self.n_candidates, dtype=bool))
 
